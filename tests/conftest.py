@@ -6,8 +6,10 @@ import jax
 import pytest
 from hypothesis import settings
 
-# Most of the suite's time is compilation, which XLA's older code generator halves.
-os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+from jaxopf.cli._common import prefer_solver_flags
+
+# Most of the suite's time is compilation. tests/solve/test_platforms.py runs the solvers without these flags.
+prefer_solver_flags()
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")

@@ -5,6 +5,7 @@ import math
 import os
 import sys
 from collections.abc import Sequence
+from importlib.metadata import version
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -35,8 +36,22 @@ def settings_option(whose: str) -> Any:
     return typer.Option("--set", metavar="KEY=VALUE", help=f"A setting of the {whose}. Repeat it for more.")
 
 
-def start() -> None:
+def prefer_solver_flags() -> None:
+    """Unless the user has set XLA's flags, set those under which the solvers compile and run fastest.
+
+    XLA aborts on a flag that it does not know, so they are kept to the version that is known to have them.
+    """
+    if version("jaxlib") == "0.10.2":
+        flags = (
+            "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling --xla_cpu_use_fusion_emitters=false"
+        )
+        os.environ.setdefault("XLA_FLAGS", flags)
+
+
+def start(solving: bool = False) -> None:
     """Import JAX in float64, with compiled code kept between runs. Spawned workers inherit the cache."""
+    if solving:
+        prefer_solver_flags()
     folder = os.environ.get("JAX_COMPILATION_CACHE_DIR")
     if folder is None:
         try:

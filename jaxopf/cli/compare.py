@@ -1,9 +1,7 @@
 """jaxopf compare"""
 
 import itertools
-import os
 from collections.abc import Mapping
-from importlib.metadata import version
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -34,8 +32,7 @@ def compare(
     as_json: cli.Json = False,
 ) -> None:
     """Sample and label loads, then fit proxies and score them."""
-    _compile_quickly()
-    cli.start()
+    cli.start(solving=True)
     import jax
 
     from jaxopf.data.atomic import check_target
@@ -73,15 +70,6 @@ def compare(
     cli.show(result, [title, "", *cli.table(_rows(reports))], as_json)
     if output is not None:
         _save(output, result, reports, title)
-
-
-def _compile_quickly() -> None:
-    """This command mostly compiles, and XLA's older code generator does that a third faster.
-
-    XLA aborts on a flag that it does not know, so the flag is kept to the version that is known to have it.
-    """
-    if version("jaxlib") == "0.10.2":
-        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 
 def _methods(names: str, settings: Mapping[str, Any]) -> dict[str, Any]:

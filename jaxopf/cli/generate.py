@@ -36,7 +36,7 @@ def generate(
     as_json: cli.Json = False,
 ) -> None:
     """Write a labelled data set. Run it again to resume."""
-    cli.start()
+    cli.start(solving=True)
     from jaxopf.data import generation
     from jaxopf.data.sampling import SAMPLERS
 

@@ -31,7 +31,7 @@ def solve(
     if model == "pf" and solver == "ipopt":
         raise InputError("A power flow is solved by Newton's method in JAX. Leave out --solver.")
     solver = solver or (Solver.JAX if model == "pf" else Solver.IPOPT)
-    cli.start()
+    cli.start(solving=True)
     import jax
 
     grid = jaxopf.load_grid(case)
