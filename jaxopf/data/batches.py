@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopf.sparse.lanes import wide_schedule
+from jaxopf.sparse.schedule import wide_schedule
 
 
 def chunk_size(tiles: int = 1) -> int:

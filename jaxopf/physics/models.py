@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxopf.grid import Grid, Topology
-from jaxopf.physics.trig import phasor, sincos
+from jaxopf.physics.trig import sincos
 from jaxopf.sparse.rows import add_rows, take
 
 Pair = tuple[Array, Array]
@@ -38,8 +38,8 @@ class AcModel(NamedTuple):
     def end_flows(self, topology: Topology, vm: Array, va: Array) -> Pair:
         """The same from bus voltages, with one sine for each bus instead of one for each end."""
         own, far = end_buses(topology)
-        (e, e_far), (f, f_far) = ((take(part, own), take(part, far)) for part in phasor(vm, va))
-        return self.from_products(e * e + f * f, e * e_far + f * f_far, f * e_far - e * f_far)
+        sin, cos = sincos(va)
+        return self.from_products(take(vm * vm, own), *products((vm * cos, vm * sin), own, far))
 
     def from_products(self, square: Array, real: Array, imaginary: Array) -> Pair:
         """The flows are linear in |V|^2 and in the two parts of V conj(V_far)."""
@@ -86,8 +86,18 @@ def both_ends(by_branch: Array) -> Array:
 
 def end_voltages(topology: Topology, vm: Array, va: Array) -> tuple[Array, Array, Array]:
     """(delta, own, far) at each end."""
-    own, far = end_buses(topology)
+    return at_ends(vm, va, *end_buses(topology))
+
+
+def at_ends(vm: Array, va: Array, own: Any, far: Any) -> tuple[Array, Array, Array]:
+    """(delta, own, far) at the ends between these buses."""
     return take(va, own) - take(va, far), take(vm, own), take(vm, far)
+
+
+def products(voltages: Pair, own: Any, far: Any) -> Pair:
+    """The real and imaginary parts of V conj(V_far), from those of each bus's V."""
+    (e, e_far), (f, f_far) = ((take(part, own), take(part, far)) for part in voltages)
+    return e * e_far + f * f_far, f * e_far - e * f_far
 
 
 def outflow(topology: Topology, model: FlowModel, vm: Array, flows: Pair) -> Pair:

@@ -29,14 +29,15 @@ def _horner(coefficients: np.ndarray, x: Array) -> Array:
 
 
 def phasor(radius: Array | float, angle: Array) -> tuple[Array, Array]:
-    """radius (cos, sin), with an absolute error of a few roundings of the angle."""
+    """radius (cos, sin), within a few roundings of the angle. Where derivatives matter, use `sincos`."""
     if angle.dtype != jnp.float64:
         return radius * jnp.cos(angle), radius * jnp.sin(angle)
     half = angle / 2 - np.pi * jnp.floor(angle * (0.5 / np.pi) + 0.5)
-    p, q = half * _horner(_P, half * half), _horner(_Q, half * half)
-    norm = p * p + q * q
     # XLA stores the result of a division, where it would repeat a product inside each of its users.
-    return radius * (q * q - p * p) / norm, radius * 2 * p * q / norm
+    # The 1e-100 changes only a denominator of zero.
+    tangent = half * _horner(_P, half * half) / (_horner(_Q, half * half) + 1e-100)
+    norm = 1 + tangent * tangent
+    return radius * (1 - tangent * tangent) / norm, 2 * radius * tangent / norm
 
 
 @jax.custom_jvp

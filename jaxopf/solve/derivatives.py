@@ -10,9 +10,9 @@ from jax import Array
 
 from jaxopf.grid import Topology
 from jaxopf.physics.costs import polynomial
-from jaxopf.physics.models import Pair, end_buses, partials
+from jaxopf.physics.models import Pair, at_ends, end_buses, partials
 from jaxopf.solve.formulation import Limits, Point, Problem, Root, sides
-from jaxopf.sparse.rows import add_rows, sum_rows, take
+from jaxopf.sparse.rows import accumulate, add_rows, row_sum, take
 
 # The distinct second derivatives of a function of (delta, own, far).
 PAIRS = ((0, 0), (0, 1), (0, 2), (1, 1), (1, 2), (2, 2))
@@ -47,7 +47,7 @@ def slopes(problem: Problem, point: Point) -> Slopes:
 def curvature(problem: Problem, root: Root, objective_weight: Any = 1.0) -> Curvature:
     """Second derivatives at a point, with its multipliers."""
     own, _ = end_buses(problem.topology)
-    weights = (*(take(price, own) for price in root.prices), root.z.thermal)
+    weights = (*(take(price, own) for price in jnp.split(root.prices, 2)), problem.kinds(root.z).thermal)
 
     def second(function: Any, *args: Array) -> Any:
         # An elementwise function's Hessian is the derivative of the gradient of its sum.
@@ -57,7 +57,7 @@ def curvature(problem: Problem, root: Root, objective_weight: Any = 1.0) -> Curv
         return _dot(weights, problem.at_end(*voltages))
 
     def by_y(y: Array) -> Array:
-        shunts = zip(root.prices, problem.model.shunt(problem.split(y)[0]), strict=True)
+        shunts = zip(jnp.split(root.prices, 2), problem.model.shunt(problem.split(y)[0]), strict=True)
         return objective_weight * polynomial(problem.coefficients, y).sum() + sum(
             (w * s).sum() for w, s in shunts
         )
@@ -70,47 +70,67 @@ def _dot(a: tuple[Array, ...], b: tuple[Array, ...]) -> Array:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
-def balance_change(problem: Problem, at: Slopes, step: Point) -> Pair:
+def balance_change(problem: Problem, at: Slopes, step: Point) -> Array:
     """The balances' Jacobian times a step."""
-    own, _ = end_buses(problem.topology)
-    ends, vm = problem.end_voltages(step), problem.split(step.y)[0]
-    parts = zip((at.p, at.q), at.shunt, problem.by_bus(step.y), strict=True)
-    p, q = (add_rows(shunt * vm - made, own, _dot(flow, ends)) for flow, shunt, made in parts)
-    return p, q
+    vm = problem.split(step.y)[0]
+
+    def add(total: Array, own: Array, far: Array, p: Any, q: Any) -> Array:
+        moved = at_ends(step.y, step.va, own, far)
+        return add_rows(add_rows(total, own, _dot(p, moved)), own + len(vm), _dot(q, moved))
+
+    local = problem.less_generation(jnp.concatenate([shunt * vm for shunt in at.shunt]), step.y)
+    return accumulate(add, local, *end_buses(problem.topology), at.p, at.q)
 
 
-def limit_change(problem: Problem, at: Slopes, step: Point) -> Limits:
+def limit_change(problem: Problem, at: Slopes, step: Point) -> Array:
     """The inequalities' Jacobian times a step."""
     ends = problem.end_voltages(step)
     lines = problem.lines[:, :, 1] * step.y[: len(step.top), None] - step.top[:, None]
-    return Limits(sides(problem.bounds) * step.y[:, None], _dot(at.overload, ends), ends[0], lines)
+    return Limits(sides(problem.bounds) * step.y[:, None], _dot(at.overload, ends), ends[0], lines).join()
+
+
+def over_lines(array: Array) -> Array:
+    """For each `top`, the sum over its lines."""
+    return row_sum(array.swapaxes(0, 1))
 
 
 def pull_back(
-    problem: Problem, at: Slopes, prices: Pair, z: Limits, bend: tuple[Curvature, Point] | None = None
+    problem: Problem,
+    at: Slopes,
+    prices: Array,
+    multipliers: Array,
+    bend: tuple[Curvature, Point] | None = None,
 ) -> Point:
     """The transposed Jacobians times multipliers; with `bend`, plus the Hessian times a step."""
-    topology, buses = problem.topology, len(problem.topology.bus_id)
-    own, far = end_buses(topology)
-    weights = (*(take(price, own) for price in prices), z.thermal)
-    ends = [_dot(weights, (at.p[k], at.q[k], at.overload[k])) for k in range(3)]
-    ends[0] += z.angle
-    y = z.bounds[:, 1] - z.bounds[:, 0]
-    if bend is not None:
-        second, step = bend
-        moved = problem.end_voltages(step)
-        for k in range(3):
-            ends[k] += _dot(tuple(second.ends[PAIRS.index((min(k, j), max(k, j)))] for j in range(3)), moved)
-        y += second.y * step.y
+    z, buses = problem.kinds(multipliers), len(prices) // 2
+    vm = prices[:buses] * at.shunt[0] + prices[buses:] * at.shunt[1]
+    y = jnp.concatenate([vm, -take(prices, problem.gen_balances())])
+    y += z.bounds[:, 1] - z.bounds[:, 0]
     if z.lines.size:
-        y += (z.lines * problem.lines[:, :, 1]).sum(1)
+        y += over_lines(z.lines * problem.lines[:, :, 1])
+    if bend:
+        y += bend[0].y * bend[1].y
 
-    def to_buses(to_own: Array, to_far: Array) -> Array:
-        return add_rows(sum_rows(to_own, own, buses), far, to_far)
+    def add(totals: Pair, own: Array, far: Array, end: Array, first: Any, second: Any) -> Pair:
+        thermal, angle = (
+            take(multipliers, end + (z.bounds.shape[0] * 2 + k * len(z.thermal))) for k in (0, 1)
+        )
+        weights = take(prices, own), take(prices, buses + own), thermal
+        ends = [_dot(weights, by_kind) for by_kind in zip(*first, strict=True)]
+        ends[0] += angle
+        if bend:
+            moved = at_ends(bend[1].y, bend[1].va, own, far)
+            for k in range(3):
+                ends[k] += _dot(tuple(second[PAIRS.index((min(k, j), max(k, j)))] for j in range(3)), moved)
+        va, y = totals
+        return add_rows(add_rows(va, own, ends[0]), far, -ends[0]), add_rows(
+            add_rows(y, own, ends[1]), far, ends[2]
+        )
 
-    vm = to_buses(ends[1], ends[2]) + prices[0] * at.shunt[0] + prices[1] * at.shunt[1]
-    y += jnp.concatenate([vm, *(-take(price, topology.gen_bus) for price in prices)])
-    return Point(to_buses(ends[0], -ends[0]), y, -z.lines.sum(1))
+    own, far = end_buses(problem.topology)
+    ends = np.arange(len(own)), (at.p, at.q, at.overload), bend and bend[0].ends
+    va, y = accumulate(add, (jnp.zeros_like(vm), y), own, far, *ends)
+    return Point(va, y, -over_lines(z.lines))
 
 
 def lagrangian_gradient(problem: Problem, at: Slopes, root: Root) -> Point:

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree import map as tree_map
 
-from jaxopf.solve import derivatives, kkt
-from jaxopf.solve.formulation import Limits, Problem, Root
+from jaxopf.solve import kkt
+from jaxopf.solve.formulation import Problem, Root
 from jaxopf.solve.stopping import Residuals
 from jaxopf.sparse.lanes import largest, select, total
 
@@ -29,68 +29,55 @@ class Step(NamedTuple):
     """
 
     root: Root
-    slack: Limits
+    slack: Array
     primal: Array
     dual: Array
-    products: Limits
+    products: Array
     barrier: Array
 
 
 def find_step(
-    problem: Problem, root: Root, slack: Limits, now: Residuals, shift: Array
+    problem: Problem, root: Root, slack: Array, now: Residuals, shift: Array
 ) -> tuple[Step, Array, Array]:
     """The step, whether the shifted problem is convex there, and the mean complementarity before it."""
-    present = problem.present
-    count = jnp.maximum(total(tree_map(lambda there: there * 1.0, present)), 1)
-    mu = total(tree_map(jnp.multiply, slack, root.z)) / count
-    over_z = tree_map(lambda there, z: jnp.where(there, 1 / z, 0), present, root.z)
-    over_slack = tree_map(jnp.reciprocal, slack)
-    give = tree_map(lambda s, r: s * r + _GIVE / now.price, slack, over_z)
+    count = jnp.maximum(total(problem.present * 1.0), 1)
+    mu = total(slack * root.z) / count
+    over_z, over_slack = jnp.where(problem.present, 1 / root.z, 0), 1 / slack
+    give = slack * over_z + _GIVE / now.price
     shift = (shift + _SHIFT) * now.price
-    second = derivatives.curvature(problem, root)
-    system = kkt.factorize(problem, now.slopes, second, give, shift, _BALANCE_GIVE / now.price)
+    system = kkt.factorize(problem, now.slopes, now.curvature, give, shift, _BALANCE_GIVE / now.price)
 
-    def products_after(step: Step, primal: Array, dual: Array) -> Limits:
-        return tree_map(
-            lambda s, ds, z, dz: (s + primal * ds) * (z + dual * dz), slack, step.slack, root.z, step.root.z
-        )
+    def products_after(step: Step, primal: Array, dual: Array) -> Array:
+        return (slack + primal * step.slack) * (root.z + dual * step.root.z)
 
-    def mehrotra(step: Step) -> tuple[Limits, Array]:
+    def mehrotra(step: Step) -> tuple[Array, Array]:
         fall = total(products_after(step, step.primal, step.dual)) / jnp.maximum(mu * count, 1e-300)
         barrier = jnp.maximum(mu * jnp.minimum(fall**3, 0.8), 0.3 * now.gap_allowed / count)
         # The second-order term describes a full step, and misleads when only a short one was possible.
         trust = jnp.minimum(step.primal, step.dual)
-        return tree_map(lambda ds, dz: barrier - trust * ds * dz, step.slack, step.root.z), barrier
+        return barrier - trust * step.slack * step.root.z, barrier
 
-    def gondzio(step: Step) -> tuple[Limits, Array]:
+    def gondzio(step: Step) -> tuple[Array, Array]:
         low, high = step.barrier / 10, step.barrier * 10
         trial = products_after(
             step, *(jnp.minimum(1, 1.5 * length + 0.2) for length in (step.primal, step.dual))
         )
-        nudged = tree_map(
-            lambda aim, p: aim + jnp.maximum(jnp.clip(p, low, high) - p, -high), step.products, trial
-        )
-        return nudged, step.barrier
+        return step.products + jnp.maximum(jnp.clip(trial, low, high) - trial, -high), step.barrier
 
     def solve(turn: Array, last: Step) -> Step:
         products, barrier = lax.switch(
             turn, [lambda step: (step.products, step.barrier), mehrotra, gondzio], last
         )
-        b_z = tree_map(lambda c, aim, r: -c - aim * r, now.limits, products, over_z)
-        b = Root(tree_map(jnp.negative, now.stationarity), tree_map(jnp.negative, now.balances), b_z)
-        new = kkt.refine(problem, system, give, shift, b, last.root)
-        new_slack = tree_map(
-            lambda there, aim, s, dz, r: jnp.where(there, (aim - s * dz) * r - s, 0),
-            *(present, products, slack, new.z, over_z),
-        )
+        error = Root(now.stationarity, now.balances, now.limits + products * over_z)
+        new = kkt.refine(problem, system, give, shift, error, last.root)
+        new_slack = jnp.where(problem.present, (products - slack * new.z) * over_z - slack, 0)
         margin = jnp.where(turn == 0, 1, 1 - jnp.clip(mu, 1e-5, 5e-3))
         primal, dual = (
-            margin / jnp.maximum(margin, largest(tree_map(lambda d, r: -d * r, change, over)))
-            for change, over in ((new_slack, over_slack), (new.z, over_z))
+            margin / jnp.maximum(margin, largest(fall)) for fall in (-new_slack * over_slack, -new.z * over_z)
         )
-        step = Step(new, new_slack, primal, dual, products, barrier)
         better = (turn < 2) | (primal + dual >= 0.999 * (last.primal + last.dual))
-        return lax.cond(better.all(), lambda: step, lambda: select(better, step, last))
+        new, new_slack, primal, dual = select(better, (new, new_slack, primal, dual), last[:4])
+        return Step(new, new_slack, primal, dual, products, barrier)
 
     zero = tree_map(jnp.zeros_like, Step(root, slack, mu, mu, slack, mu))
     return lax.fori_loop(0, 3, solve, zero), system.convex, mu

@@ -10,20 +10,22 @@ Masks, not shapes, say which variables and constraints exist, so an outage compi
 here serve one scenario and a tile of lanes alike.
 """
 
+import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxopf.grid import Topology
 from jaxopf.physics import models
 from jaxopf.physics.costs import line_values, polynomial
 from jaxopf.physics.equations import Flows
-from jaxopf.physics.models import FlowModel, Pair
+from jaxopf.physics.models import FlowModel
 from jaxopf.solution import Solution, Status
-from jaxopf.sparse.rows import sum_rows
+from jaxopf.sparse.rows import accumulate, add_rows, row_sum, take
 
 
 class Point(NamedTuple):
@@ -35,26 +37,36 @@ class Point(NamedTuple):
 
 
 class Limits(NamedTuple):
-    """An array for each kind of inequality. `bounds` is (y, 2), lower first; `lines` is (top, line)."""
+    """The inequalities by kind. `bounds` is (y, 2), lower first; `lines` is (top, line)."""
 
     bounds: Any
     thermal: Any
     angle: Any
     lines: Any
 
+    def join(self) -> Array:
+        """One array with a row for each inequality, the form in which they are kept. See `Problem.kinds`."""
+        lanes = jnp.broadcast_shapes(
+            self.bounds.shape[2:], self.thermal.shape[1:], self.angle.shape[1:], self.lines.shape[2:]
+        )
+        parts = zip(self, (2, 1, 1, 2), strict=True)
+        return jnp.concatenate(
+            [jnp.broadcast_to(a, a.shape[:rank] + lanes).reshape(-1, *lanes) for a, rank in parts]
+        )
+
 
 class Root(NamedTuple):
-    """A point with the multipliers of its balances and of its inequalities."""
+    """A point with the multipliers of its balances (active, then reactive) and of its inequalities."""
 
     point: Point
-    prices: Pair
-    z: Limits
+    prices: Array
+    z: Array
 
 
 class Found(NamedTuple):
     """What a search settles besides the root: the slack of each inequality, and how it ended."""
 
-    slack: Limits
+    slack: Array
     status: Array
     iterations: Array
 
@@ -68,14 +80,14 @@ class Problem:
         scale: The objective's true size for each unit of the one stored, which has slopes near 1.
         free: False for a variable that is fixed at its value in `fixed`.
         in_use: False for a row of y that is out of service or not modelled, so that its limits mean nothing.
-        balanced: False for a bus with no active, or no reactive, balance.
+        balanced: False for a balance that does not exist.
         present: False for an inequality that does not exist. Its limit is then a harmless finite number.
         hopeless: True if the data alone rule out a solution: crossed limits, or load that nothing reaches.
     """
 
     topology: Topology = field(metadata={"static": True})
     model: FlowModel
-    demand: Pair
+    demand: Array
     coefficients: Array
     lines: Array
     scale: Array
@@ -85,8 +97,8 @@ class Problem:
     fixed: Point
     free: Point
     in_use: Array
-    balanced: Pair
-    present: Limits
+    balanced: Array
+    present: Array
     hopeless: Array
 
     def split(self, y: Array) -> tuple[Array, Array, Array]:
@@ -94,12 +106,25 @@ class Problem:
         buses, gens = len(self.topology.bus_id), len(self.topology.gen_bus)
         return y[:buses], y[buses : buses + gens], y[buses + gens :]
 
-    def by_bus(self, y: Array) -> Pair:
-        """The sums of the pg rows and of the qg rows over each bus."""
-        p, q = (
-            sum_rows(part, self.topology.gen_bus, len(self.topology.bus_id)) for part in self.split(y)[1:]
+    def kinds(self, rows: Any) -> Limits:
+        """The parts of anything with a row for each inequality."""
+        shapes = self.bounds.shape[:2], self.rate.shape[:1], self.angle.shape[:1], self.lines.shape[:2]
+        edges = np.cumsum([0, *map(math.prod, shapes)])
+        return Limits(*(rows[edges[k] : edges[k + 1]].reshape(shapes[k] + rows.shape[1:]) for k in range(4)))
+
+    def gen_balances(self) -> np.ndarray:
+        """The balance that each pg and each qg enters."""
+        return np.concatenate([self.topology.gen_bus, len(self.topology.bus_id) + self.topology.gen_bus])
+
+    def less_generation(self, balances: Array, y: Array) -> Array:
+        """Each balance less its generators' rows of y."""
+        rows = np.arange(len(self.topology.bus_id), len(y))
+        balances = jnp.broadcast_to(
+            balances, (len(balances), *jnp.broadcast_shapes(balances.shape[1:], y.shape[1:]))
         )
-        return p, q
+        return accumulate(
+            lambda sums, to, row: add_rows(sums, to, -take(y, row)), balances, self.gen_balances(), rows
+        )
 
     def pin(self, point: Point) -> Point:
         """The point with its fixed variables at their values."""
@@ -123,10 +148,10 @@ def sides(bounds: Array) -> Array:
 
 def objective(problem: Problem, point: Point) -> Array:
     """The scaled objective."""
-    return polynomial(problem.coefficients, point.y).sum(0) + point.top.sum(0)
+    return row_sum(polynomial(problem.coefficients, point.y)) + row_sum(point.top)
 
 
-def constraints(problem: Problem, point: Point) -> tuple[Pair, Limits]:
+def constraints(problem: Problem, point: Point) -> tuple[Array, Array]:
     """The balances, which must be zero, and the inequalities, which must not be positive.
 
     A balance that does not exist reads 0, and an inequality that does not exist reads -1.
@@ -134,15 +159,14 @@ def constraints(problem: Problem, point: Point) -> tuple[Pair, Limits]:
     ends = problem.end_voltages(point)
     p, q, overload = problem.at_end(*ends)
     sent = models.outflow(problem.topology, problem.model, problem.split(point.y)[0], (p, q))
-    parts = zip(problem.balanced, sent, problem.demand, problem.by_bus(point.y), strict=True)
-    active, reactive = (jnp.where(exists, out + load - made, 0) for exists, out, load, made in parts)
+    balances = problem.less_generation(jnp.concatenate(sent) + problem.demand, point.y)
     limits = Limits(
         bounds=sides(problem.bounds) * (point.y[:, None] - problem.bounds),
         thermal=overload,
         angle=ends[0] - problem.angle,
         lines=line_values(problem.lines, point.y[: len(point.top)]) - point.top[:, None],
     )
-    return (active, reactive), jax.tree.map(lambda there, c: jnp.where(there, c, -1), problem.present, limits)
+    return jnp.where(problem.balanced, balances, 0), jnp.where(problem.present, limits.join(), -1)
 
 
 def inner(a: Any, b: Any) -> Array:
@@ -161,13 +185,13 @@ def optimality(problem: Problem, root: Root, found: Found) -> Root:
     Each product of slack and multiplier is held at its final tiny value: the term mu log z stands for
     c + mu / z = 0. Whatever is fixed or absent gets the trivial equation that keeps it so.
     """
-    mu = jax.lax.stop_gradient(jax.tree.map(jnp.multiply, found.slack, root.z))
+    mu = jax.lax.stop_gradient(found.slack * root.z)
     live = Root(problem.free, problem.balanced, problem.present)
     rest = Root(problem.fixed, *jax.tree.map(jnp.zeros_like, (root.prices, root.z)))
 
     def potential(root: Root) -> Array:
         used = jax.tree.map(jnp.where, live, root, rest)
-        logs = jax.tree.map(lambda there, z: jnp.log(jnp.where(there, z, 1)), problem.present, root.z)
+        logs = jnp.log(jnp.where(problem.present, root.z, 1))
         drift = jax.tree.map(jnp.subtract, root, used)
         return lagrangian(problem, used) + inner(mu, logs) + inner(drift, drift) / 2
 
@@ -176,12 +200,12 @@ def optimality(problem: Problem, root: Root, found: Found) -> Root:
 
 def to_solution(problem: Problem, root: Root, found: Found, gradient: Array) -> Solution:
     """Everything but the cost. `gradient` is the Lagrangian's by y: it prices the fixed variables."""
-    point, z, scale = root.point, root.z, problem.scale
+    point, z, scale = root.point, problem.kinds(root.z), problem.scale
     vm, pg, qg = problem.split(point.y)
     mu_y = scale * jnp.where(problem.free.y, z.bounds[:, 1] - z.bounds[:, 0], -gradient * problem.in_use)
     mu_sf, mu_st = jnp.split(scale * z.thermal, 2)
     above, below = jnp.split(scale * z.angle, 2)
-    lmp, lmq = (price * scale / problem.topology.base_mva for price in root.prices)
+    lmp, lmq = jnp.split(root.prices * scale / problem.topology.base_mva, 2)
     return Solution(
         vm=vm,
         va=point.va,

@@ -92,7 +92,7 @@ class Implicit:
     def _undo(self, problem: Any, root: Any, found: Any, push: Any) -> Any:
         """The change of the root that cancels a change of the residual."""
         # One flat vector, since JAX cannot transpose a solve in which some arrays are constant.
-        flat, unflatten = ravel_pytree(push)
+        flat, unflatten = ravel_pytree(jax.tree.map(jnp.negative, push))
 
         def on_vectors(function: Callable[..., Any]) -> Callable[..., Any]:
             return lambda *args: ravel_pytree(function(problem, root, found, unflatten(args[-1])))[0]
@@ -104,7 +104,7 @@ class Implicit:
             on_vectors, (jacobian, self.solve, self.solve_transposed or self.solve)
         )
         return unflatten(
-            lax.custom_linear_solve(matvec, -flat, solve, transposed, self.solve_transposed is None)
+            lax.custom_linear_solve(matvec, flat, solve, transposed, self.solve_transposed is None)
         )
 
 

@@ -5,16 +5,17 @@ line search, which would make all lanes wait for the worst. Instead a step is cu
 largest change of voltage, and is skipped where the matrix shows that it leads uphill.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.tree import map as tree_map
 
 from jaxopf.solution import Solution, Status
 from jaxopf.solve import derivatives, kkt
 from jaxopf.solve.direction import find_step
-from jaxopf.solve.formulation import Found, Limits, Problem, Root, constraints, to_solution
+from jaxopf.solve.formulation import Found, Problem, Root, constraints, to_solution
 from jaxopf.solve.implicit import finite
 from jaxopf.solve.stopping import RUNNING, Residuals, Watch, judge, measure, worst_violation
 from jaxopf.sparse.lanes import lane_count, largest, select, total, widen
@@ -35,8 +36,11 @@ class _State(NamedTuple):
     gradient: Array
 
 
-def search(problem: Problem, options: tuple[Root, Array, Array, Array]) -> tuple[Root, Found, Solution]:
-    """Iterate until every lane has stopped. A lane that has stopped no longer changes."""
+def search(problem: Problem, options: tuple[Root, Array, Array, Array]) -> tuple[Root, Found, Array]:
+    """Iterate until every lane has stopped. A lane that has stopped no longer changes.
+
+    The last result is the Lagrangian's gradient by y.
+    """
     start, warmth, tol, max_iterations = options
 
     def iterate(state: _State) -> _State:
@@ -58,34 +62,35 @@ def search(problem: Problem, options: tuple[Root, Array, Array, Array]) -> tuple
         root, Found(slack, status, zero), jnp.zeros(1), Watch(zero, jnp.full(1, jnp.inf), zero), root.point.y
     )
     state = lax.while_loop(running, iterate, widen(state, lane_count(problem, options)))
-    return state.root, state.found, finite(to_solution(problem, state.root, state.found, state.gradient))
+    return state.root, state.found, state.gradient
 
 
-def _interior(problem: Problem, start: Root, warmth: Array) -> tuple[Root, Limits]:
+def conclude(args: tuple[Problem, Any], out: tuple[Root, Found, Array]) -> tuple[Root, Found, Solution]:
+    """What `search` found, with its Solution."""
+    return *out[:2], finite(to_solution(args[0], *out))
+
+
+def _interior(problem: Problem, start: Root, warmth: Array) -> tuple[Root, Array]:
     """Move slacks and multipliers off zero: the further, the less the start is to be trusted."""
     balances, limits = constraints(problem, start.point)
     mu = jnp.clip(0.02 * worst_violation(balances, limits), jnp.array([1, 1e-2, 1e-2, 1e-6])[warmth], 1)
     # Without multipliers, only the nearness of a limit tells that it binds, so that must not be blurred.
     floor = jnp.sqrt(mu) * jnp.where(warmth == 2, 0.1, 1)
-    is_vm = (jnp.arange(len(start.point.y)) < len(start.point.va))[:, None, None]
-    floors = Limits(jnp.where(is_vm, 0.3 * floor, floor), floor, floor, floor)
-    slack = tree_map(
-        lambda c, floor, z: jnp.maximum(jnp.abs(c), jnp.minimum(floor, mu / z)), limits, floors, start.z
-    )
-    z = tree_map(
-        lambda there, s, z: jnp.where(there, jnp.maximum(z, mu / s), 0), problem.present, slack, start.z
-    )
+    bounds_vm = jnp.arange(len(limits))[:, None] < 2 * len(start.point.va)
+    slack = jnp.maximum(jnp.abs(limits), jnp.minimum(jnp.where(bounds_vm, 0.3 * floor, floor), mu / start.z))
+    z = jnp.where(problem.present, jnp.maximum(start.z, mu / slack), 0)
     # Equal active prices make the first Hessian that of the losses, which is convex.
-    prices = jnp.where((warmth < 3) & problem.balanced[0], 1.0, start.prices[0]), start.prices[1]
+    active = problem.balanced & (np.arange(len(start.prices)) < len(start.point.va))[:, None]
+    prices = jnp.where((warmth < 3) & active, 1.0, start.prices)
     return Root(start.point, prices, z), slack
 
 
 def _advance(problem: Problem, state: _State, now: Residuals) -> _State:
     root, (slack, status, iterations), running = state.root, state.found, state.found.status == RUNNING
     # A flow limit is curved, so its slack drifts from the true margin. Where they are close, use the margin.
-    margin = -now.limits.thermal
-    close = (margin > 0.3 * slack.thermal) & (slack.thermal > 0.3 * margin)
-    slack = slack._replace(thermal=jnp.where(close & running, margin, slack.thermal))
+    rows, margin = np.arange(len(slack))[:, None], -now.limits
+    close = np.isin(rows, problem.kinds(rows).thermal) & (margin > 0.3 * slack) & (slack > 0.3 * margin)
+    slack = jnp.where(close & running, margin, slack)
 
     step, convex, mu = find_step(problem, root, slack, now, state.shift)
     delta, own, _ = problem.end_voltages(step.root.point)
@@ -97,7 +102,9 @@ def _advance(problem: Problem, state: _State, now: Residuals) -> _State:
     prices, z = tree_map(lambda x, dx: x + dual * dx, root[1:], step.root[1:])
 
     # A lane whose step is no good stays put and tries a larger shift, while the other lanes move on.
-    good = convex & jnp.isfinite(total(step.root.point.va + step.root.prices[0]) + primal + dual)
+    good = convex & jnp.isfinite(
+        total(step.root.point.va + step.root.prices[: len(root.point.va)]) + primal + dual
+    )
     shift = jnp.where(
         good, state.shift / 4, jnp.maximum(10 * state.shift, 1e-3 * jnp.clip(jnp.sqrt(mu), 1e-6, 1))
     )
@@ -111,12 +118,11 @@ def solve_optimality(problem: Problem, root: Root, found: Found, b: Root) -> Roo
     A regularized matrix is factorized, and refinement then removes what the regularization changed.
     """
     root = widen(root, lane_count(problem, root))
-    give = tree_map(lambda there, s, z: jnp.where(there, s / z, 1), problem.present, found.slack, root.z)
+    give = jnp.where(problem.present, found.slack / root.z, 1)
     slopes, second = derivatives.slopes(problem, root.point), derivatives.curvature(problem, root)
-    softened = tree_map(lambda give: give + 1e-9, give)
-    system = kkt.factorize(problem, slopes, second, softened, jnp.full(1, 1e-9), jnp.full(1, 1e-12))
+    system = kkt.factorize(problem, slopes, second, give + 1e-9, jnp.full(1, 1e-9), jnp.full(1, 1e-12))
     live = Root(problem.free, problem.balanced, problem.present)
-    inside = tree_map(lambda live, b: jnp.where(live, b, 0), live, b)
+    error = tree_map(lambda live, b: jnp.where(live, -b, 0), live, b)
     zero = widen(tree_map(jnp.zeros_like, b), lane_count(root, b))
-    x = lax.fori_loop(0, 4, lambda _, x: kkt.refine(problem, system, give, jnp.zeros(1), inside, x), zero)
+    x = lax.fori_loop(0, 4, lambda _, x: kkt.refine(problem, system, give, jnp.zeros(1), error, x), zero)
     return tree_map(jnp.where, live, x, b)

@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 
 from jaxopf.physics.models import end_buses
 from jaxopf.solve import derivatives
-from jaxopf.solve.formulation import Limits, Point, Problem, Root, constraints, objective
+from jaxopf.solve.formulation import Point, Problem, Root, constraints, objective
 
 Entries = list[tuple[Any, Any, Any, Any]]  # (index into the values, row, column, sign), broadcast together
 
@@ -20,24 +20,20 @@ def _point(problem: Problem, x: Any) -> Point:
     return Point(x[:buses], x[buses : buses + size], x[buses + size :])
 
 
-def _root(problem: Problem, x: Any, multipliers: Any, bounds: Any = None) -> Root:
-    buses, ends = len(problem.fixed.va), len(problem.rate)
-    edges = np.cumsum([0, buses, buses, ends, ends, problem.present.lines.size])
-    p, q, thermal, angle, lines = (multipliers[edges[k] : edges[k + 1]] for k in range(5))
-    return Root(
-        _point(problem, x), (p, q), Limits(bounds, thermal, angle, lines.reshape(problem.present.lines.shape))
-    )
+def _root(problem: Problem, x: Any, multipliers: Any, bounds: Any, xp: Any) -> Root:
+    prices, others = xp.split(multipliers, [len(problem.demand)])
+    return Root(_point(problem, x), prices, xp.concatenate([bounds.ravel(), others]))
 
 
-def _rows(balances: Any, limits: Limits) -> list[Any]:
+def _rows(problem: Problem, balances: Any, limits: Any) -> list[Any]:
     """All constraints but the bounds, which Ipopt takes apart."""
-    return [*balances, limits.thermal, limits.angle, limits.lines.ravel()]
+    return [balances, limits[problem.bounds.size :]]
 
 
 @jax.jit
 def _values(problem: Problem, x: Array) -> tuple[Array, Array]:
     point = _point(problem, x)
-    return objective(problem, point), jnp.concatenate(_rows(*constraints(problem, point)))
+    return objective(problem, point), jnp.concatenate(_rows(problem, *constraints(problem, point)))
 
 
 @jax.jit
@@ -50,7 +46,9 @@ def _slopes(problem: Problem, x: Array) -> tuple[Array, Array]:
 
 @jax.jit
 def _curvature(problem: Problem, x: Array, multipliers: Array, weight: Array) -> Array:
-    second = derivatives.curvature(problem, _root(problem, x, multipliers), weight)
+    second = derivatives.curvature(
+        problem, _root(problem, x, multipliers, jnp.zeros_like(problem.bounds), jnp), weight
+    )
     return jnp.concatenate([*second.ends, second.y])
 
 
@@ -72,7 +70,7 @@ class Callbacks:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.host = problem, jax.device_get(problem)
-        self.exists = np.concatenate(_rows(self.host.balanced, self.host.present))
+        self.exists = np.concatenate(_rows(problem, self.host.balanced, self.host.present))
         self.iterations = 0
         self._last: dict[Any, tuple[np.ndarray, Any]] = {}
         topology, lines = problem.topology, self.host.lines
@@ -111,7 +109,7 @@ class Callbacks:
         host = self.host
         free, fixed = np.concatenate(host.free), np.concatenate(host.fixed)
         bounds = np.tile([-np.inf, np.inf], (len(free), 1))
-        np.copyto(np.asarray(_point(host, bounds).y), host.bounds, where=host.present.bounds)
+        np.copyto(np.asarray(_point(host, bounds).y), host.bounds, where=host.kinds(host.present).bounds)
         lower, upper = np.where(free, bounds.T, fixed)
         is_balance = np.flatnonzero(self.exists) < 2 * len(host.fixed.va)
         return {
@@ -125,14 +123,15 @@ class Callbacks:
         """A root under the names of `cyipopt.Problem.solve`."""
         root, x = jax.device_get(root), np.concatenate(root.point)
         bounds = np.zeros((len(x), 2))
-        _point(self.host, bounds).y[:] = root.z.bounds
-        multipliers = np.concatenate(_rows(root.prices, root.z))[self.exists]
+        _point(self.host, bounds).y[:] = self.host.kinds(root.z).bounds
+        multipliers = np.concatenate(_rows(self.host, root.prices, root.z))[self.exists]
         return {"x": x, "lagrange": multipliers, "zl": bounds[:, 0].copy(), "zu": bounds[:, 1].copy()}
 
     def unpack(self, info: dict[str, Any]) -> Root:
         """The root in Ipopt's answer."""
         bounds = _point(self.host, np.stack([info["mult_x_L"], info["mult_x_U"]], axis=1)).y
-        return _root(self.host, info["x"], self._spread(info["mult_g"]), bounds * self.host.present.bounds)
+        root = _root(self.host, info["x"], self._spread(info["mult_g"]), bounds, np)
+        return root._replace(z=root.z * self.host.present)
 
     def _spread(self, multipliers: np.ndarray) -> np.ndarray:
         full = np.zeros(len(self.exists))

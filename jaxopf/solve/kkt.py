@@ -19,12 +19,12 @@ from jax import Array
 from jaxopf.grid import Topology
 from jaxopf.physics.models import end_buses
 from jaxopf.solve import derivatives
-from jaxopf.solve.derivatives import PAIRS, Curvature, Slopes
-from jaxopf.solve.formulation import Limits, Point, Problem, Root
+from jaxopf.solve.derivatives import PAIRS, Curvature, Slopes, over_lines
+from jaxopf.solve.formulation import Point, Problem, Root
 from jaxopf.solve.gate import bus_pattern
-from jaxopf.sparse.lanes import lane_count, widen
-from jaxopf.sparse.lu import Factors, factorize_saddle
-from jaxopf.sparse.rows import sum_rows, take
+from jaxopf.sparse.lanes import lane_count, total, widen
+from jaxopf.sparse.lu import LDL, factorize_saddle
+from jaxopf.sparse.rows import accumulate, add_rows, take
 
 _PINNED = 1e40  # on the diagonal, this holds an unknown at zero without changing the matrix's pattern
 
@@ -41,11 +41,11 @@ class System(NamedTuple):
 
     slopes: Slopes
     curvature: Curvature
-    weight: Limits
+    weight: Array
     compliance: Array
     mean_slope: Array
     top_compliance: Array
-    factors: Factors
+    factors: LDL
     convex: Array
 
 
@@ -78,15 +78,16 @@ def _assembly(topology: Topology) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def factorize(
-    problem: Problem, at: Slopes, second: Curvature, give: Limits, shift: Array, tiny: Array
+    problem: Problem, at: Slopes, second: Curvature, give: Array, shift: Array, tiny: Array
 ) -> System:
     """Condense and factorize the system."""
-    weight = jax.tree.map(lambda there, g: jnp.where(there, 1 / g, 0), problem.present, give)
-    line_slopes, top_compliance = problem.lines[:, :, 1], 1 / weight.lines.sum(1)
-    mean_slope = (weight.lines * line_slopes).sum(1) * top_compliance
+    weights = jnp.where(problem.present, 1 / give, 0)
+    weight, line_slopes = problem.kinds(weights), problem.lines[:, :, 1]
+    top_compliance = 1 / over_lines(weight.lines)
+    mean_slope = over_lines(weight.lines * line_slopes) * top_compliance
     diagonal = second.y + shift + weight.bounds[:, 0] + weight.bounds[:, 1]
     if weight.lines.size:
-        diagonal += (weight.lines * (line_slopes - mean_slope[:, None]) ** 2).sum(1)
+        diagonal += over_lines(weight.lines * (line_slopes - mean_slope[:, None]) ** 2)
     diagonal = jnp.where(problem.free.y, diagonal, _PINNED)
     compliance = 1 / diagonal
 
@@ -95,49 +96,47 @@ def factorize(
         for h, (i, j) in zip(second.ends, PAIRS, strict=True)
     ]
     ends[0] += weight.angle
-    prices = [
-        jnp.where(there, -d - tiny, -_PINNED)
-        for there, d in zip(problem.balanced, problem.by_bus(compliance), strict=True)
-    ]
-    buses = [jnp.where(problem.free.va, shift, _PINNED), problem.split(diagonal)[0], *prices, *at.shunt]
+    softness = problem.less_generation(jnp.broadcast_to(-tiny, (len(problem.demand), len(tiny))), compliance)
+    prices = jnp.where(problem.balanced, softness, -_PINNED)
+    buses = [jnp.where(problem.free.va, shift, _PINNED), problem.split(diagonal)[0], prices, *at.shunt]
     parts = [*ends, *at.p, *at.q, *buses]
     values = jnp.concatenate(widen(parts, lane_count(parts)))
 
-    pattern, (source, target, sign) = bus_pattern(problem.topology), _assembly(problem.topology)
-    blocks = sum_rows(sign * take(values, source), target, 16 * pattern.slots(True))
-    factors, positive = factorize_saddle(pattern, blocks.reshape(-1, 4, 4, blocks.shape[-1]))
+    def add(blocks: Array, source: Array, target: Array, sign: Array) -> Array:
+        return add_rows(blocks, target, sign * take(values, source))
+
+    pattern = bus_pattern(problem.topology)
+    empty = jnp.zeros((16 * pattern.slots(True), values.shape[-1]))
+    blocks = accumulate(add, empty, *_assembly(problem.topology))
+    factors = factorize_saddle(pattern, blocks.reshape(-1, 4, 4, blocks.shape[-1]))
     size = len(problem.topology.bus_id)
-    convex = positive == 2 * size + (diagonal[size:] < 0).sum(0)
-    return System(at, second, weight, compliance, mean_slope, top_compliance, factors, convex)
+    convex = factors.positive() == 2 * size + total((diagonal[size:] < 0) * 1.0)
+    return System(at, second, weights, compliance, mean_slope, top_compliance, factors, convex)
 
 
-def refine(problem: Problem, system: System, give: Limits, shift: Array, b: Root, guess: Root) -> Root:
-    """One step of iterative refinement towards the solution for `b`. From a guess of zero, a plain solve.
+def refine(problem: Problem, system: System, give: Array, shift: Array, error: Root, guess: Root) -> Root:
+    """One step of iterative refinement towards the solution for b = -`error`. From zero, a plain solve.
 
     `give` and `shift` define the system that is aimed at. They may be smaller than those factorized.
     """
-    at, weight, tree_map = system.slopes, system.weight, jax.tree.map
-    moved = derivatives.limit_change(problem, at, guess.point)
-    left_z = tree_map(lambda b, c, g, z: b - c + g * z, b.z, moved, give, guess.z)
-    z = tree_map(lambda z, w, left: z - w * left, guess.z, weight, left_z)
+    at, weight = system.slopes, system.weight
+    left_z = give * guess.z - error.z - derivatives.limit_change(problem, at, guess.point)
+    z = guess.z - weight * left_z
     pulled = derivatives.pull_back(problem, at, guess.prices, z, (system.curvature, guess.point))
-    va = b.point.va - pulled.va - shift * guess.point.va
-    y = b.point.y - pulled.y - shift * guess.point.y
-    top = b.point.top - pulled.top
+    va = -error.point.va - pulled.va - shift * guess.point.va
+    y = -error.point.y - pulled.y - shift * guess.point.y
+    top = -error.point.top - pulled.top
     if top.size:
         y += system.mean_slope * top
 
-    balances = derivatives.balance_change(problem, at, guess.point)
-    p, q = map(lambda b, g, made: b - g + made, b.prices, balances, problem.by_bus(y * system.compliance))
+    balances = error.prices + derivatives.balance_change(problem, at, guess.point)
+    p, q = jnp.split(-problem.less_generation(balances, y * system.compliance), 2)
     x = system.factors.solve(jnp.stack(jnp.broadcast_arrays(va, problem.split(y)[0], p, q), axis=1))
-    prices = jnp.where(problem.balanced[0], x[:, 2], 0), jnp.where(problem.balanced[1], x[:, 3], 0)
+    prices = jnp.where(problem.balanced, jnp.concatenate([x[:, 2], x[:, 3]]), 0)
 
-    gen_bus, size = problem.topology.gen_bus, len(x)
-    paid = jnp.concatenate([take(price, gen_bus) for price in prices])
-    y = jnp.where(problem.free.y, jnp.concatenate([x[:, 1], (y[size:] + paid) * system.compliance[size:]]), 0)
+    made = (y[len(x) :] + take(prices, problem.gen_balances())) * system.compliance[len(x) :]
+    y = jnp.where(problem.free.y, jnp.concatenate([x[:, 1], made]), 0)
     top = system.mean_slope * y[: len(top)] + top * system.top_compliance
     step = Point(jnp.where(problem.free.va, x[:, 0], 0), y, top)
-    z = tree_map(
-        lambda w, c, left: w * (c - left), weight, derivatives.limit_change(problem, at, step), left_z
-    )
-    return tree_map(jnp.add, guess, Root(step, prices, z))
+    z = weight * (derivatives.limit_change(problem, at, step) - left_z)
+    return jax.tree.map(jnp.add, guess, Root(step, prices, z))

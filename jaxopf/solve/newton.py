@@ -1,72 +1,40 @@
-"""Newton's method for the power flow, on a tile of lanes."""
+"""Newton's method for the power flow, on a tile of lanes. Voltages are stacked as (bus, [va, vm], lanes)."""
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxopf.physics import models
-from jaxopf.physics.models import Pair
+from jaxopf.grid import Topology
+from jaxopf.physics.models import AcModel, Pair
 from jaxopf.solution import Solution, Status
 from jaxopf.solve import flow_problem
 from jaxopf.solve.flow_problem import FlowProblem, Found, Voltages
-from jaxopf.solve.gate import bus_pattern
 from jaxopf.solve.implicit import finite
-from jaxopf.sparse.lanes import lane_count, select, widen
-from jaxopf.sparse.lu import Factors, factorize
-from jaxopf.sparse.rows import add_rows, take
+from jaxopf.solve.network import Network, stack, units, unstack
+from jaxopf.sparse.lanes import lane_count, largest, select, widen
 
 _RUNNING = -1
 _DIVERGED = 1e12  # p.u. of mismatch
 _CONTRACTION = 0.25  # a step that leaves more of the mismatch than this calls for a new Jacobian
 
 
-def tile_width(n_bus: int, shared: bool = False) -> int:
-    """Lanes in a CPU tile: wide enough to vectorize, narrow enough for the cache.
-
-    A `shared` factorization takes no room for each lane.
-    """
-    return 128 if shared and n_bus < 300 else 32 if n_bus < 10_000 else 16
+def tile_width(n_bus: int) -> int:
+    """Lanes in a CPU tile: wide enough to vectorize, narrow enough for the cache."""
+    return 64 if n_bus < 300 else 32
 
 
-def factorize_jacobian(problem: FlowProblem, voltages: Voltages, side: Array | None, lanes: int) -> Factors:
-    """Factorize the derivative of `flow_problem.residual`: a 2x2 block for each pair of joined buses."""
-    topology, model = problem.topology, problem.model
-    pattern, (own, far) = bus_pattern(topology), models.end_buses(topology)
-    held = _stack(flow_problem.holds(problem, side))[:, :, None]
-    va, vm = voltages
-
-    def block(by_angle: Any, by_magnitude: Any) -> Any:
-        corner = np.eye(4).reshape(2, 2, 2, 2, 1)
-        return sum(
-            s[i][:, None, None] * corner[i, j] for j, s in enumerate((by_angle, by_magnitude)) for i in (0, 1)
-        )
-
-    _, (by_delta, by_own, by_far) = models.partials(model.flow, models.end_voltages(topology, vm, va))
-    _, (by_shunt,) = models.partials(model.shunt, (vm,))
-    live = ~take(held, own)
-    near = jnp.where(live, block(by_delta, by_own), 0)
-    across = jnp.where(live, block([-part for part in by_delta], by_far), 0)
-    diagonal = jnp.where(held, np.eye(2)[:, :, None], block([jnp.zeros_like(vm)] * 2, by_shunt))
-    diagonal = widen(diagonal, lane_count(diagonal, near))
-    blocks = jnp.pad(diagonal, [(0, pattern.slots(False) - len(vm)), (0, 0), (0, 0), (0, 0)])
-    return factorize(pattern, add_rows(add_rows(blocks, own, near), pattern.slot(own, far), across), lanes)
-
-
-def _stack(pair: Pair) -> Array:
-    return jnp.stack(jnp.broadcast_arrays(*pair), axis=1)
-
-
-def solve_jacobian(problem: FlowProblem, voltages: Voltages, found: Found, b: Pair, transposed: bool) -> Pair:
-    """Solve with the Jacobian at a solution, for implicit derivatives."""
-    x = factorize_jacobian(problem, voltages, found.side, lane_count(b)).solve(_stack(b), transposed)
-    return x[:, 0], x[:, 1]
+def solve_jacobian(
+    model: AcModel, holds: Pair, voltages: Voltages, b: Pair, *, topology: Topology, transposed: bool
+) -> Array:
+    """Solve with the Jacobian of `flow_problem.residual` at a solution, for implicit derivatives."""
+    factors, scale = Network.of(topology, model).factorize(*voltages, stack(holds)), units(voltages[1])
+    return factors.solve(scale * stack(b), True) if transposed else scale * factors.solve(stack(b))
 
 
 class _State(NamedTuple):
-    voltages: Voltages
-    errors: Array  # (bus, 2, lanes)
+    voltages: Array
+    errors: Array
     worst: Array
     found: Found
     deadline: Array
@@ -74,24 +42,32 @@ class _State(NamedTuple):
 
 def search(
     problem: FlowProblem, options: tuple[Voltages, Array, Array], q_limits: bool
-) -> tuple[Voltages, Found, Solution]:
+) -> tuple[Array, Found]:
     """Iterate until every lane has stopped. No lane's path depends on another's.
 
     A factorization costs several steps, so each is reused for as long as it shrinks the mismatch fast.
     """
     guess, tol, max_iterations = options
     lanes, roles = lane_count(problem, options), problem.roles
+    network = Network.of(problem.topology, problem.model)
+    demand = stack(problem.load) - stack(problem.made)
 
-    def errors_at(voltages: Voltages, side: Array | None) -> tuple[Array, Array]:
-        lacking = flow_problem.mismatch(problem, flow_problem.shortfall(problem, voltages)[0], side)
-        errors = jnp.where(_stack(flow_problem.holds(problem, side)), 0, _stack(lacking))
+    def held(side: Array | None) -> Array:
+        return stack(flow_problem.holds(problem, side))
+
+    def errors_at(voltages: Array, side: Array | None) -> tuple[Array, Array]:
+        errors = network.add_outflow(demand, *unstack(voltages))
+        if side is not None:
+            errors = stack(flow_problem.mismatch(problem, unstack(errors), side))
+        errors = jnp.where(held(side), 0, errors)
         size = jnp.maximum(jnp.abs(errors[:, 0]), jnp.abs(errors[:, 1]))
         # A NaN is made infinite first, since a vectorized maximum may drop it.
-        return errors, jnp.where(jnp.isfinite(errors[:, 0] + errors[:, 1]), size, jnp.inf).max(0)
+        return errors, largest(jnp.where(jnp.isfinite(errors[:, 0] + errors[:, 1]), size, jnp.inf))
 
     def assess(state: _State) -> _State:
         if q_limits:
-            side = _switch(problem, state.voltages, state.found.side, state.worst <= tol, tol)
+            lacking = network.add_outflow(demand, *unstack(state.voltages))[:, 1]
+            side = _switch(problem, lacking, state.found.side, state.worst <= tol, tol)
             switched = jnp.any(side != state.found.side, axis=0)
             deadline = jnp.where(switched, state.found.iterations + max_iterations, state.deadline)
             state = _State(
@@ -106,12 +82,11 @@ def search(
 
     def iterate(state: _State) -> _State:
         side, running = state.found.side, state.found.status == _RUNNING
-        factors = factorize_jacobian(problem, state.voltages, side, lanes)
+        factors = network.factorize(*unstack(state.voltages), held(side))
 
         def step(carry: Any) -> Any:
-            (va, vm), errors, worst, going, fresh = carry
-            change = jnp.where(going, factors.solve(errors), 0)
-            moved = va - change[:, 0], vm - change[:, 1]
+            voltages, errors, worst, going, fresh = carry
+            moved = voltages - jnp.where(going, units(voltages[:, 1]) * factors.solve(errors), 0)
             new_errors, new_worst = errors_at(moved, side)
             new_worst = jnp.where(going, new_worst, worst)
             # Only a true Newton step may make things worse. A stale one that does is taken back.
@@ -126,26 +101,30 @@ def search(
         found = state.found._replace(iterations=state.found.iterations + running)
         return widen(assess(_State(voltages, errors, worst, found, state.deadline)), lanes)
 
-    start: Any = tuple(map(jnp.where, flow_problem.holds(problem, None), problem.held, guess))
+    start = jnp.where(held(None), stack(problem.held), stack(guess))
     zero = jnp.zeros(1, jnp.int32)
-    side = jnp.zeros((len(start[0]), 1), jnp.int32) if q_limits else None
+    side = jnp.zeros((len(start), 1), jnp.int32) if q_limits else None
     state = assess(_State(start, *errors_at(start, side), Found(side, zero, zero), max_iterations))
     if lane_count(problem.model, roles, start, state.found.side) < lanes:
         # The samples differ in their injections alone, so one first Jacobian serves them all.
         state = iterate(state)
     state = lax.while_loop(lambda state: (state.found.status == _RUNNING).any(), iterate, widen(state, lanes))
 
-    unbalanced = (problem.load[0] != problem.made[0]) | (problem.load[1] != problem.made[1])
-    stranded = (roles.dead & problem.topology.bus_on[:, None] & unbalanced).any(0)
-    status = jnp.where(stranded, jnp.int32(Status.INFEASIBLE), state.found.status)
-    found = state.found._replace(status=status)
-    voltages = select(status == Status.SOLVED, state.voltages, (jnp.zeros(()), jnp.ones(())))
-    return voltages, found, finite(flow_problem.report(problem, voltages, found))
+    stranded = (roles.dead & problem.topology.bus_on[:, None])[:, None] & (demand != 0)
+    status = jnp.where(stranded.any((0, 1)), jnp.int32(Status.INFEASIBLE), state.found.status)
+    return state.voltages, state.found._replace(status=status)
 
 
-def _switch(problem: FlowProblem, voltages: Voltages, side: Any, solved: Array, tol: Array) -> Array:
+def conclude(args: tuple[FlowProblem, Any], out: tuple[Array, Found]) -> tuple[Found, Solution]:
+    """What `search` found, as a Solution. A lane that failed gets flat voltages."""
+    (problem, _), (stacked, found) = args, out
+    solved = found.status == Status.SOLVED
+    voltages = jnp.where(solved, stacked[:, 0], 0), jnp.where(solved, stacked[:, 1], 1)
+    return found, finite(flow_problem.report(problem, voltages, found))
+
+
+def _switch(problem: FlowProblem, q: Array, side: Any, solved: Array, tol: Array) -> Array:
     """In solved lanes, fix at its limit every PV bus that is past one. As in MATPOWER, none is released."""
-    (_, q), _ = flow_problem.shortfall(problem, voltages)
     free = solved & (side == 0) & problem.roles.regulated & ~problem.roles.reference
     above, below = q > problem.by_bus(problem.qmax) + tol, q < problem.by_bus(problem.qmin) - tol
     return jnp.where(free & above, 1, jnp.where(free & below, -1, side))

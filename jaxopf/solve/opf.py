@@ -96,7 +96,7 @@ def solve_task(task: Task, grid: Grid, point: Any, start: Start, tol: float, max
     width = interior_point.tile_width(grid.n_bus)
     solver = Implicit(
         pose=task.pose,
-        search=lanewise(interior_point.search, width),
+        search=lanewise(interior_point.search, width, interior_point.conclude),
         residual=formulation.optimality,
         report=formulation.report,
         solve=lanewise(interior_point.solve_optimality, width),

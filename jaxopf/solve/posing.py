@@ -100,7 +100,7 @@ def pose(grid: Grid, model: FlowModel, objective: Objective, held_vm: Array | No
     return Problem(
         topology=topology,
         model=model,
-        demand=(grid.pd, grid.qd if reactive else jnp.zeros(grid.n_bus)),
+        demand=jnp.concatenate([grid.pd, grid.qd if reactive else jnp.zeros(grid.n_bus)]),
         coefficients=objective.coefficients / objective.scale,
         lines=lines / objective.scale,
         scale=objective.scale,
@@ -110,7 +110,7 @@ def pose(grid: Grid, model: FlowModel, objective: Objective, held_vm: Array | No
         fixed=Point(grid.va, jnp.where(free[:, None], 0, bounds).mean(1), jnp.zeros(len(lines))),
         free=Point(~anchored, free, jnp.ones(len(lines), bool)),
         in_use=in_use,
-        balanced=(live, live & reactive),
-        present=present,
+        balanced=jnp.concatenate([live, live & reactive]),
+        present=present.join(),
         hopeless=stranded.any() | (lower > upper + _FIXED).any() | (end_on & (rate < 0)).any(),
     )

@@ -1,16 +1,20 @@
 """AC power flow as a differentiable JAX function."""
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxopf.grid import Grid
+from jaxopf.physics.models import Pair
 from jaxopf.solution import Prediction, Solution
 from jaxopf.solve import flow_problem, newton
+from jaxopf.solve.flow_problem import FlowProblem, Found, Voltages
 from jaxopf.solve.gate import Start, admit, admit_start
 from jaxopf.solve.implicit import Implicit
+from jaxopf.solve.network import unstack
 from jaxopf.sparse.lanes import lanewise
 
 
@@ -38,19 +42,26 @@ def power_flow(
 
 
 @partial(jax.jit, static_argnames="q_limits")
-def _power_flow(
-    grid: Grid, voltages: newton.Voltages, tol: float, max_iterations: int, q_limits: bool
-) -> Solution:
+def _power_flow(grid: Grid, voltages: Voltages, tol: float, max_iterations: int, q_limits: bool) -> Solution:
     width = newton.tile_width(grid.n_bus)
+
+    def search(problem: FlowProblem, options: Any) -> tuple[Voltages, Found, Solution]:
+        kernel = partial(newton.search, q_limits=q_limits)
+        found, solution = lanewise(kernel, width, newton.conclude)(problem, options)
+        return (solution.va, solution.vm), found, solution
+
+    def solve(problem: FlowProblem, root: Voltages, found: Found, b: Pair, transposed: bool = False) -> Pair:
+        kernel = partial(newton.solve_jacobian, topology=grid.topology, transposed=transposed)
+        holds = flow_problem.holds(problem, found.side)
+        return lanewise(kernel, width, lambda args, x: unstack(x))(problem.model, holds, root, b)
+
     solver = Implicit(
-        pose=flow_problem.pose,
-        search=lanewise(
-            partial(newton.search, q_limits=q_limits), newton.tile_width(grid.n_bus, shared=True)
-        ),
-        residual=flow_problem.residual,
-        report=flow_problem.report,
-        solve=lanewise(partial(newton.solve_jacobian, transposed=False), width),
-        solve_transposed=lanewise(partial(newton.solve_jacobian, transposed=True), width),
+        flow_problem.pose,
+        search,
+        flow_problem.residual,
+        flow_problem.report,
+        solve,
+        partial(solve, transposed=True),
     )
     return solver(grid, lax.stop_gradient((voltages, jnp.asarray(tol), jnp.asarray(max_iterations))))
 

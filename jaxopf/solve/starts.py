@@ -72,8 +72,8 @@ def starting_root(grid: Grid, problem: Problem, start: Start, near_optimum: bool
     and 3 for one with multipliers. A start that failed, or is not finite, gives way to the cold one.
     Set-points alone are completed by a power flow.
     """
-    zero = jax.tree.map(lambda there: jnp.zeros(there.shape), problem.present)
-    cold = Root(cold_point(grid, problem), (jnp.zeros(grid.n_bus), jnp.zeros(grid.n_bus)), zero)
+    zero = jnp.zeros(problem.present.shape)
+    cold = Root(cold_point(grid, problem), jnp.zeros(2 * grid.n_bus), zero)
     if start is None:
         return cold, jnp.array(0)
     given: Any = start
@@ -97,14 +97,10 @@ def _with_multipliers(problem: Problem, root: Root, given: Solution) -> Root:
         bounds=jnp.stack([-mu_y, mu_y], axis=1),
         thermal=jnp.concatenate([given.mu_sf, given.mu_st]),
         angle=jnp.concatenate([given.mu_angle, -given.mu_angle]),
-        lines=root.z.lines,
+        lines=problem.kinds(root.z).lines,
     )
-    z = jax.tree.map(
-        lambda there, mu: jnp.where(there, jnp.maximum(mu, 0) / problem.scale, 0), problem.present, signed
-    )
+    z = jnp.where(problem.present, jnp.maximum(signed.join(), 0) / problem.scale, 0)
     per_mw = problem.topology.base_mva / problem.scale
-    p, q = (
-        jnp.where(b, price * per_mw, 0)
-        for b, price in zip(problem.balanced, (given.lmp, given.lmq), strict=True)
+    return Root(
+        root.point, jnp.where(problem.balanced, jnp.concatenate([given.lmp, given.lmq]) * per_mw, 0), z
     )
-    return Root(root.point, (p, q), z)

@@ -6,11 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree import map as tree_map
 
-from jaxopf.physics.models import Pair
 from jaxopf.solution import Status
 from jaxopf.solve import derivatives
-from jaxopf.solve.derivatives import Slopes
-from jaxopf.solve.formulation import Limits, Point, Problem, Root, constraints, objective
+from jaxopf.solve.derivatives import Curvature, Slopes
+from jaxopf.solve.formulation import Point, Problem, Root, constraints, objective
 from jaxopf.sparse.lanes import largest, total
 
 RUNNING = -1
@@ -28,9 +27,10 @@ class Residuals(NamedTuple):
         gap_allowed: The duality gap that counts as converged.
     """
 
-    balances: Pair
-    limits: Limits
+    balances: Array
+    limits: Array
     slopes: Slopes
+    curvature: Curvature
     gradient: Point
     stationarity: Point
     violation: Array
@@ -55,30 +55,30 @@ def measure(problem: Problem, root: Root, tol: Array) -> Residuals:
         balances,
         limits,
         slopes,
+        derivatives.curvature(problem, root),
         gradient,
         stationarity=tree_map(lambda free, slope: jnp.where(free, slope, 0), problem.free, gradient),
         violation=worst_violation(balances, limits),
-        price=jnp.maximum(1, largest(jnp.maximum(*map(jnp.abs, root.prices)))),
+        price=jnp.maximum(1, largest(jnp.abs(root.prices))),
         gap_allowed=tol / 10 * (1 + jnp.abs(objective(problem, root.point))),
     )
 
 
-def worst_violation(balances: Pair, limits: Limits) -> Array:
+def worst_violation(balances: Array, limits: Array) -> Array:
     """The worst broken constraint of each lane."""
-    ends = jnp.maximum(limits.thermal, limits.angle)
-    return largest((jnp.maximum(*map(jnp.abs, balances)), limits.bounds, ends, limits.lines))
+    return jnp.maximum(largest(jnp.abs(balances)), largest(limits))
 
 
 def judge(problem: Problem, root: Root, now: Residuals, watch: Watch, tol: Array) -> tuple[Array, Watch]:
     """A `Status`, or RUNNING. The tests use the constraints themselves, not the method's slack variables."""
-    gap = total(tree_map(lambda z, c: z * jnp.abs(c), root.z, now.limits))
+    gap = total(root.z * jnp.abs(now.limits))
     stationary = largest(tree_map(jnp.abs, now.stationarity)) <= tol * now.price
     solved = (now.violation <= tol) & stationary & (gap <= now.gap_allowed)
 
     # Farkas: the constraints weighted by their multipliers sum to `excess`, which is at most zero at a
     # feasible point. If no move within reach can take that much away, there is no such point nearby.
-    excess = total(tree_map(jnp.multiply, (root.prices, root.z), (now.balances, now.limits)))
-    distances = jnp.where(problem.present.bounds, jnp.abs(now.limits.bounds), 10)
+    excess = total(root.prices * now.balances) + total(root.z * now.limits)
+    distances = problem.kinds(jnp.where(problem.present, jnp.abs(now.limits), 10)).bounds
     reach = Point(jnp.array(0.1), jnp.maximum(distances[:, 0], distances[:, 1]), jnp.array(1.0))
     own = Point(jnp.array(0.0), jnp.where(problem.free.y, now.slopes.objective, 0), jnp.array(1.0))
     room = total(

@@ -30,7 +30,7 @@ def invert_2x2(a: Array) -> Array:
     """Each block's inverse. A singular block gives infinities, in its own lane only."""
     determinant = a[:, 0, 0] * a[:, 1, 1] - a[:, 0, 1] * a[:, 1, 0]
     signs = np.array([[1.0, -1.0], [-1.0, 1.0]])[:, :, None]
-    return transpose(a[:, ::-1, ::-1]) * signs * (1 / determinant)[:, None, None]
+    return transpose(a[:, ::-1, ::-1]) * signs / determinant[:, None, None]
 
 
 def diagonalize_saddle(a: Array) -> tuple[Array, Array]:

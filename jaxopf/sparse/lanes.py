@@ -4,8 +4,6 @@ A kernel sees every array with one more axis at the end. Its length is the tile'
 that all samples share. Row gathers then move whole vectors, and a tile's working set stays in cache.
 """
 
-import functools
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -14,13 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-
-def wide_schedule() -> bool:
-    """Whether to schedule for an accelerator: whole levels and wide tiles. Read when a solver is traced."""
-    choice = os.environ.get("JAXOPF_SCHEDULE") or ("cpu" if jax.default_backend() == "cpu" else "accelerator")
-    if choice not in ("cpu", "accelerator"):
-        raise ValueError(f"JAXOPF_SCHEDULE is {choice!r}. Set it to 'cpu' or 'accelerator', or unset it.")
-    return choice == "accelerator"
+from jaxopf.sparse.rows import fold
+from jaxopf.sparse.schedule import native, wide_schedule
 
 
 def lane_count(*trees: Any) -> int:
@@ -38,18 +31,19 @@ def select(mask: Array, chosen: Any, other: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(mask, a, b), chosen, other)
 
 
-def lanewise(kernel: Callable[..., Any], width: int) -> Callable[..., Any]:
+def lanewise(
+    kernel: Callable[..., Any], width: int, then: Callable[..., Any] = lambda args, out: out
+) -> Callable[..., Any]:
     """Turn a kernel on lanes into a function of one sample, which any nesting of `vmap` fills with lanes.
 
-    `width` is the tile's width on a CPU. The result has no derivative of its own.
+    `width` is the tile's width on a CPU. `then(args, out)` finishes each tile; unlike the kernel, it computes
+    only the outputs that the caller uses. The result has no derivative of its own.
     """
-    kernel = jax.jit(kernel)
-    if wide_schedule():
-        width *= 64
+    kernel, width = (jax.jit(kernel), 64 * width) if wide_schedule() else (native(kernel), width)
 
     @custom_vmap
     def batch(*args: Any) -> Any:
-        return _by_tile(kernel, width, args)
+        return _by_tile(lambda *tile: then(tile, kernel(*tile)), width, args)
 
     @batch.def_vmap
     def merge_axis(size: int, mapped: list[Any], *args: Any) -> tuple[Any, Any]:
@@ -105,14 +99,14 @@ def _by_tile(kernel: Callable[..., Any], width: int, args: Any) -> Any:
 
 def total(tree: Any) -> Array:
     """The sum of all entries of a pytree, for each lane."""
-    return _fold(jnp.sum, jnp.add, tree)
+    return _reduce(lax.add, 0, tree)
 
 
 def largest(tree: Any) -> Array:
-    """The largest entry of a pytree, for each lane."""
-    return _fold(jnp.max, jnp.maximum, tree)
+    """The largest entry of a pytree, for each lane. NaNs may be passed over, which saves most of the work."""
+    return _reduce(lambda best, row: lax.select(row > best, row, best), -jnp.inf, tree)
 
 
-def _fold(reduce: Callable[..., Array], combine: Callable[..., Array], tree: Any) -> Array:
-    leaves = [leaf for leaf in jax.tree.leaves(tree) if leaf.size]
-    return functools.reduce(combine, (reduce(leaf, axis=tuple(range(leaf.ndim - 1))) for leaf in leaves))
+def _reduce(combine: Callable[..., Array], start: float, tree: Any) -> Array:
+    leaves = [leaf.reshape(-1, leaf.shape[-1]) for leaf in jax.tree.leaves(tree) if leaf.size]
+    return fold(combine, start, jnp.concatenate(widen(leaves, lane_count(leaves))))

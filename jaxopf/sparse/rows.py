@@ -1,25 +1,80 @@
-"""Gathers and scatters along the first axis, for indices known to be in range."""
+"""Gathers, scatters and reductions along the first axis, for indices known to be in range.
 
+In a native function (see `schedule`), scatters and reductions are loops over rows.
+"""
+
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jax.typing import ArrayLike
+
+from jaxopf.sparse.schedule import serial
 
 # Without these, every access pays for a clamp and for a test of the index's sign.
 _TRUSTED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
+def window(array: Any, start: Any, size: int = 1) -> Array:
+    """`array[start : start + size]`."""
+    return lax.dynamic_slice_in_dim(array, start, size, allow_negative_indices=False)
+
+
 def take(array: ArrayLike, rows: ArrayLike) -> Array:
     """`array[rows]`."""
+    if serial() and np.shape(rows) == (1,):
+        return window(array, lax.squeeze(rows, [0]))
     return jnp.asarray(array).at[rows].get(**_TRUSTED)
+
+
+def set_rows(array: Array, rows: Array, values: Array) -> Array:
+    """`array` with `values` in these rows. A native function sets one row at a time."""
+    if not serial():
+        return array.at[rows].set(values, **_TRUSTED)
+    row = lax.squeeze(rows, [0])
+    return lax.dynamic_update_slice_in_dim(array, values, row, 0, allow_negative_indices=False)
 
 
 def add_rows(array: Array, rows: ArrayLike, values: Array) -> Array:
     """`array` with each of `values` added to its row. Rows may repeat."""
-    return array.at[rows].add(values, **_TRUSTED)
+    if not serial():
+        return array.at[rows].add(values, **_TRUSTED)
+    if np.shape(rows) == (1,):
+        return set_rows(array, jnp.asarray(rows), take(array, rows) + values)
+    return accumulate(add_rows, array, rows, values)
 
 
 def sum_rows(values: Array, rows: ArrayLike, size: int) -> Array:
     """An array of `size` rows, each the sum of the values sent to it."""
     return add_rows(jnp.zeros((size, *values.shape[1:]), values.dtype), rows, values)
+
+
+def accumulate(add: Callable[..., Any], totals: Any, *operands: Any) -> Any:
+    """`add(totals, *operands)`, for a function that adds to the totals a term for each row of the operands.
+
+    A native function feeds it one row at a time, so that the terms never leave the cache.
+    """
+    if not serial():
+        return add(totals, *operands)
+
+    def step(row: Array, totals: Any) -> Any:
+        return add(totals, *jax.tree.map(lambda leaf: window(leaf, row), operands))
+
+    length = len(jax.tree.leaves(operands)[0])
+    return lax.fori_loop(0, length, step, totals) if length else totals
+
+
+def fold(combine: Callable[[Array, Array], Array], start: float, array: Array) -> Array:
+    """`start` and all rows of an array, combined."""
+    if not serial():
+        return lax.reduce(array, np.array(start, array.dtype), combine, [0])
+    first = jnp.full(array.shape[1:], start, array.dtype)
+    return accumulate(lambda total, row: combine(total, row[0]), first, array)
+
+
+def row_sum(array: Array) -> Array:
+    """`array.sum(0)`."""
+    return fold(lax.add, 0, array)

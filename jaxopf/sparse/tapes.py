@@ -5,105 +5,107 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxopf.sparse.ordering import Pattern
+from jaxopf.sparse.rows import window
+
+_STAGE = 8  # nodes
 
 
 @dataclass(frozen=True, eq=False)
 class Tape:
-    """Operands as (chunk, operand, width). Level k owns the chunks from `first[k]` to `first[k + 1]`."""
+    """Operands as (chunk, operand, width). Stage k owns the chunks from `first[k]` to `first[k + 1]`."""
 
     operands: np.ndarray
     first: np.ndarray
-    position: np.ndarray
 
-    @property
-    def length(self) -> int:
-        """The number of operations, padding included."""
-        return self.operands.shape[0] * self.operands.shape[2]
-
-    def read(self, chunk: Array) -> Array:
-        """One chunk's operands."""
-        return lax.dynamic_index_in_dim(self.operands, chunk, keepdims=False, allow_negative_indices=False)
-
-    def load(self, results: Array, chunk: Array) -> Array:
-        """One chunk's rows of an array that has a row for each operation."""
-        width = self.operands.shape[2]
-        return lax.dynamic_slice_in_dim(results, chunk * width, width, allow_negative_indices=False)
-
-    def store(self, results: Array, chunk: Array, values: Array) -> Array:
-        """The reverse of `load`."""
-        return lax.dynamic_update_slice_in_dim(
-            results, values, chunk * len(values), 0, allow_negative_indices=False
-        )
-
-    def run(self, level: Array, body: Callable[[Array, Any], Any], carry: Any) -> Any:
-        """Fold `body(chunk, carry)` over the chunks of one level."""
-        start, stop = lax.dynamic_slice_in_dim(
-            jnp.asarray(self.first), level, 2, allow_negative_indices=False
-        )
-        return lax.fori_loop(start, stop, body, carry)
+    def run(self, stage: Array, body: Callable[..., Any], carry: Any) -> Any:
+        """Fold `body(carry, *operands)` over the chunks of one stage."""
+        start, stop = window(self.first, stage, 2)
+        return lax.fori_loop(start, stop, lambda k, carry: body(carry, *window(self.operands, k)[0]), carry)
 
 
 @dataclass(frozen=True, eq=False)
 class Tapes:
-    """The three phases of each level, and their operands.
+    """What each stage does. Padding reads and writes one spare row at the end of each array.
+
+    A stage is a set of nodes that do not depend on each other. Each edge has a place for what is computed
+    from it: its own if the matrix is symmetric, else one that the next stage reuses.
 
     Attributes:
-        pivot: For each node, (its diagonal slot).
-        scale: For each edge, (lower slot, upper slot, its column's place on `pivot`, row node, column node).
-        update: For each pair of edges, (target slot, left edge's place on `scale`, right edge's place on
-            `scale`, right edge's upper slot, their column's place on `pivot`).
+        nodes: For each node, (the node, its diagonal slot).
+        edges: For each edge, (its place, its column, its row, its lower slot, its upper slot).
+        pairs: For each pair of edges in one column, (the slot they update, the column, their two places).
+        places: How many places there are, the spare one included.
+        spare: 1 if there is padding, else 0.
     """
 
-    levels: int
-    pivot: Tape
-    scale: Tape
-    update: Tape
+    stages: int
+    nodes: Tape
+    edges: Tape
+    pairs: Tape
+    places: int
+    spare: int
 
 
 @lru_cache(maxsize=32)
 def make_tapes(pattern: Pattern, symmetric: bool, overhead: float) -> Tapes:
-    """Lay out the tapes. `overhead` is the cost of starting a chunk, counted in operations."""
-    size, levels = len(pattern.level), int(pattern.level.max()) + 1
-    spare = pattern.slots(symmetric) - 1
-    row, column = pattern.row, pattern.column
-    lower = size + np.arange(len(row))
-    upper = lower if symmetric else lower + len(row)
+    """Lay out the tapes. `overhead` is the cost of starting a chunk, counted in operations.
 
-    pivot = _cut(pattern.level, levels, overhead, [(np.arange(size), spare)])
-    place = pivot.position[column]
-    operands = [(lower, spare), (upper, spare), (place, 0), (row, size), (column, size)]
-    scale = _cut(pattern.level[column], levels, overhead, operands)
-
+    If that is zero, a chunk is one operation, and levels are cut into stages that fit the cache.
+    """
+    size, row, column, spare = len(pattern.level), pattern.row, pattern.column, pattern.slots(symmetric) - 1
+    stage = pattern.level
+    if not overhead:
+        stage = np.unique(stage * size + _rank(stage) // _STAGE, return_inverse=True)[1]
+    node, edge, stages = np.arange(size), np.arange(len(row)), int(stage.max()) + 1
+    place = edge if symmetric else _rank(stage[column])
+    unused = int(place.max(initial=-1)) + 1
+    lower = size + edge
+    upper = lower if symmetric else lower + len(edge)
     left, right = pattern.pairs()
     target = pattern.slot(row[left], row[right])
     if symmetric:
         stored = target < spare
         left, right, target = left[stored], right[stored], target[stored]
-    operands = [(target, spare), (scale.position[left], 0), (scale.position[right], 0)]
-    operands += [(upper[right], spare), (place[left], 0)]
-    return Tapes(levels, pivot, scale, _cut(pattern.level[column[left]], levels, overhead, operands))
 
+    def cut(by: np.ndarray, *operands: tuple[np.ndarray, int]) -> Tape:
+        return _cut(stage[by], stages, overhead, operands)
 
-def _cut(level: np.ndarray, levels: int, overhead: float, operands: list[tuple[np.ndarray, int]]) -> Tape:
-    """Choose the width that best trades padding against chunks. Each operand comes with its padding."""
-    counts = np.bincount(level, minlength=levels)
-    widths = [2**k for k in range(1, 14) if 2**k <= max(8, 16 * overhead)]
-    width = min(widths, key=lambda w: np.ceil(counts / w).sum() * (overhead + w))
-    first = np.concatenate([[0], np.cumsum(-(-counts // width))])
-    order = np.argsort(level, kind="stable")
-    position = np.empty(len(level), dtype=np.int64)
-    position[order] = np.arange(len(level)) + np.repeat(
-        first[:-1] * width - np.cumsum(counts) + counts, counts
+    return Tapes(
+        stages,
+        cut(node, (node, size), (node, spare)),
+        cut(column, (place, unused), (column, size), (row, size), (lower, spare), (upper, spare)),
+        cut(
+            column[left], (target, spare), (column[left], size), (place[left], unused), (place[right], unused)
+        ),
+        places=unused + 1,
+        spare=int(overhead > 0),
     )
+
+
+def _rank(group: np.ndarray) -> np.ndarray:
+    """For each item, how many earlier ones are in its group."""
+    order = np.argsort(group, kind="stable")
+    rank = np.empty(len(group), dtype=np.int64)
+    rank[order] = np.arange(len(group)) - np.searchsorted(group[order], group[order])
+    return rank
+
+
+def _cut(
+    stage: np.ndarray, stages: int, overhead: float, operands: tuple[tuple[np.ndarray, int], ...]
+) -> Tape:
+    """Choose the width that best trades padding against chunks. Each operand comes with its padding."""
+    counts = np.bincount(stage, minlength=stages)
+    width = min((2**k for k in range(14)), key=lambda w: np.ceil(counts / w).sum() * (overhead + w))
+    first = np.concatenate([[0], np.cumsum(-(-counts // width))])
+    position = first[stage] * width + _rank(stage)
 
     table = np.empty((len(operands), max(first[-1], 1) * width), dtype=np.int32)
     for line, (values, padding) in zip(table, operands, strict=True):
         line[:] = padding
         line[position] = values
     chunks = np.ascontiguousarray(table.reshape(len(operands), -1, width).swapaxes(0, 1))
-    return Tape(chunks, first.astype(np.int32), position)
+    return Tape(chunks, first.astype(np.int32))

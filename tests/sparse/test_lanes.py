@@ -2,7 +2,8 @@ import jax
 import numpy as np
 import pytest
 
-from jaxopf.sparse.lanes import lanewise, wide_schedule
+from jaxopf.sparse.lanes import lanewise, total
+from jaxopf.sparse.schedule import wide_schedule
 
 
 @pytest.mark.parametrize("count", [0, 1, 3, 4, 10])
@@ -11,7 +12,7 @@ def test_vmap_fills_lanes_and_leaves_shared_arrays_shared(count):
 
     def kernel(a, b):
         seen.append((a.shape, b.shape))
-        return a.sum(0) * b
+        return total(a) * b
 
     a, b = np.arange(2.0 * count).reshape(count, 2), np.arange(3.0)
     np.testing.assert_array_equal(jax.vmap(lanewise(kernel, 4), (0, None))(a, b), a.sum(1)[:, None] * b)

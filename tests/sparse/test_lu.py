@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 from jaxopf.sparse.lu import factorize, factorize_saddle
 from jaxopf.sparse.ordering import eliminate
+from jaxopf.sparse.schedule import native
 
 NODES, LANES = 30, 3
 
@@ -48,9 +49,8 @@ def test_the_pattern_holds_all_fill_and_levels_are_independent(size, edges, seed
     assert (pattern.level[pattern.row] > pattern.level[pattern.column]).all()
 
 
-@pytest.mark.parametrize("schedule", ["cpu", "accelerator"])
-def test_lu_matches_a_dense_solve_and_confines_a_singular_lane(schedule, monkeypatch):
-    monkeypatch.setenv("JAXOPF_SCHEDULE", schedule)
+@pytest.mark.parametrize("compiled", [native, jax.jit])
+def test_lu_matches_a_dense_solve_and_confines_a_singular_lane(compiled):
     rng = np.random.default_rng(0)
     a, b, pattern = random_graph(rng, NODES, 50)
     mask, dense = random_matrix(rng, a, b, 2)
@@ -58,7 +58,7 @@ def test_lu_matches_a_dense_solve_and_confines_a_singular_lane(schedule, monkeyp
     dense[2] = 0
     rhs = rng.normal(size=(NODES, 2, LANES))
 
-    @jax.jit
+    @compiled
     def solve(blocks, rhs):
         factors = factorize(pattern, blocks)
         return factors.solve(rhs), factors.solve(rhs, transposed=True)
@@ -69,7 +69,8 @@ def test_lu_matches_a_dense_solve_and_confines_a_singular_lane(schedule, monkeyp
     assert not np.isfinite(x[..., 2]).any()
 
 
-def test_saddle_factorization_solves_and_counts_eigenvalues():
+@pytest.mark.parametrize("compiled", [native, jax.jit])
+def test_saddle_factorization_solves_and_counts_eigenvalues(compiled):
     rng = np.random.default_rng(1)
     a, b, pattern = random_graph(rng, NODES, 50)
     mask, dense = random_matrix(rng, a, b, 4)
@@ -81,10 +82,10 @@ def test_saddle_factorization_solves_and_counts_eigenvalues():
     dense[2] -= 30 * np.diag(np.arange(4 * NODES) < 16)  # not the inertia of a minimum
     rhs = rng.normal(size=(NODES, 4, LANES))
 
-    @jax.jit
+    @compiled
     def solve(blocks, rhs):
-        factors, positive = factorize_saddle(pattern, blocks)
-        return factors.solve(rhs), positive
+        factors = factorize_saddle(pattern, blocks)
+        return factors.solve(rhs), factors.positive()
 
     x, positive = solve(to_blocks(pattern, mask, dense, 4, True), rhs)
     np.testing.assert_allclose(flat(x), np.linalg.solve(dense, flat(rhs)), atol=1e-7)
