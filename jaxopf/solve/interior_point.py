@@ -5,7 +5,7 @@ line search, which would make all lanes wait for the worst. Instead a step is cu
 largest change of voltage, and is skipped where the matrix shows that it leads uphill.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +19,7 @@ from jaxopf.solve.formulation import Found, Problem, Root, constraints, to_solut
 from jaxopf.solve.implicit import finite
 from jaxopf.solve.stopping import RUNNING, Residuals, Watch, judge, measure, worst_violation
 from jaxopf.sparse.lanes import lane_count, largest, select, total, widen
+from jaxopf.sparse.schedule import native
 
 _MAX_ANGLE_STEP, _MAX_MAGNITUDE_STEP = 0.5, 0.25
 
@@ -36,12 +37,19 @@ class _State(NamedTuple):
     gradient: Array
 
 
-def search(problem: Problem, options: tuple[Root, Array, Array, Array]) -> tuple[Root, Found, Array]:
-    """Iterate until every lane has stopped. A lane that has stopped no longer changes.
-
-    The last result is the Lagrangian's gradient by y.
-    """
+def search(problem: Problem, options: tuple[Root, Array, Array, Array]) -> tuple[Root, Found, Solution]:
+    """Solve from a start of some warmth, to a tolerance, within a number of iterations."""
     start, warmth, tol, max_iterations = options
+    root, found, gradient = native(_converge)(
+        problem, *native(_interior)(problem, start, warmth), tol, max_iterations
+    )
+    return root, found, finite(to_solution(problem, root, found, gradient))
+
+
+def _converge(
+    problem: Problem, root: Root, slack: Array, tol: Array, max_iterations: Array
+) -> tuple[Root, Found, Array]:
+    """Iterate until every lane has stopped. A lane that has stopped no longer changes."""
 
     def iterate(state: _State) -> _State:
         now, found = measure(problem, state.root, tol), state.found
@@ -55,19 +63,13 @@ def search(problem: Problem, options: tuple[Root, Array, Array, Array]) -> tuple
     def running(state: _State) -> Array:
         return (state.found.status == RUNNING).any()
 
-    root, slack = _interior(problem, start, warmth)
     status = jnp.where(problem.hopeless, Status.INFEASIBLE, RUNNING).astype(jnp.int32)
     zero = jnp.zeros(1, jnp.int32)
     state = _State(
         root, Found(slack, status, zero), jnp.zeros(1), Watch(zero, jnp.full(1, jnp.inf), zero), root.point.y
     )
-    state = lax.while_loop(running, iterate, widen(state, lane_count(problem, options)))
+    state = lax.while_loop(running, iterate, widen(state, lane_count(problem, state, tol, max_iterations)))
     return state.root, state.found, state.gradient
-
-
-def conclude(args: tuple[Problem, Any], out: tuple[Root, Found, Array]) -> tuple[Root, Found, Solution]:
-    """What `search` found, with its Solution."""
-    return *out[:2], finite(to_solution(args[0], *out))
 
 
 def _interior(problem: Problem, start: Root, warmth: Array) -> tuple[Root, Array]:

@@ -15,6 +15,7 @@ from jaxopf.solve.implicit import Implicit
 from jaxopf.solve.starts import starting_root
 from jaxopf.solve.tasks import Task, dc_task, expansion, projection
 from jaxopf.sparse.lanes import lanewise
+from jaxopf.sparse.schedule import native
 
 _TOL, _MAX_ITERATIONS = 1e-6, 150
 
@@ -96,10 +97,10 @@ def solve_task(task: Task, grid: Grid, point: Any, start: Start, tol: float, max
     width = interior_point.tile_width(grid.n_bus)
     solver = Implicit(
         pose=task.pose,
-        search=lanewise(interior_point.search, width, interior_point.conclude),
+        search=lanewise(interior_point.search, width),
         residual=formulation.optimality,
         report=formulation.report,
-        solve=lanewise(interior_point.solve_optimality, width),
+        solve=lanewise(native(interior_point.solve_optimality), width),
         finish=lambda inputs, solution: task.finish(inputs[0], solution),
     )
     inputs, start = lax.optimization_barrier(lax.stop_gradient(((grid, point), start)))

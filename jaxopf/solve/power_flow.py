@@ -14,7 +14,6 @@ from jaxopf.solve import flow_problem, newton
 from jaxopf.solve.flow_problem import FlowProblem, Found, Voltages
 from jaxopf.solve.gate import Start, admit, admit_start
 from jaxopf.solve.implicit import Implicit
-from jaxopf.solve.network import unstack
 from jaxopf.sparse.lanes import lanewise
 
 
@@ -47,13 +46,13 @@ def _power_flow(grid: Grid, voltages: Voltages, tol: float, max_iterations: int,
 
     def search(problem: FlowProblem, options: Any) -> tuple[Voltages, Found, Solution]:
         kernel = partial(newton.search, q_limits=q_limits)
-        found, solution = lanewise(kernel, width, newton.conclude)(problem, options)
+        found, solution = lanewise(kernel, width)(problem, options)
         return (solution.va, solution.vm), found, solution
 
     def solve(problem: FlowProblem, root: Voltages, found: Found, b: Pair, transposed: bool = False) -> Pair:
         kernel = partial(newton.solve_jacobian, topology=grid.topology, transposed=transposed)
         holds = flow_problem.holds(problem, found.side)
-        return lanewise(kernel, width, lambda args, x: unstack(x))(problem.model, holds, root, b)
+        return lanewise(kernel, width)(problem.model, holds, root, b)
 
     solver = Implicit(
         flow_problem.pose,

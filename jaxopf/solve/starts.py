@@ -1,5 +1,6 @@
 """Where an OPF starts, for both back ends."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -19,6 +20,7 @@ from jaxopf.solve.power_flow import dispatch_flow
 from jaxopf.sparse.lanes import lane_count, lanewise, select, widen
 from jaxopf.sparse.lu import factorize
 from jaxopf.sparse.rows import sum_rows
+from jaxopf.sparse.schedule import native
 
 _DUALS = ("lmp", "lmq", "mu_vm", "mu_pg", "mu_qg", "mu_sf", "mu_st", "mu_angle")
 
@@ -35,7 +37,7 @@ def fitted_voltages(grid: Grid, problem: Problem) -> tuple[Array, Array]:
     pull = [jnp.where(problem.free.va, 1e-9, 1e15), jnp.where(free_vm, 0.1 / (high - low + 1e-3) ** 2, 1e15)]
     weight = models.both_ends(magnitude(*models.series_admittance(grid, grid.r, grid.x)))
     across = jnp.stack([grid.shift, jnp.log(grid.tap)], axis=1)
-    fit = lanewise(lambda *args: _smooth(grid.topology, *args), tile_width(grid.n_bus))
+    fit = lanewise(native(partial(_smooth, grid.topology)), tile_width(grid.n_bus))
     fitted = fit(weight, jnp.concatenate([across, -across]), jnp.stack(pull, axis=1), anchors)
     return fitted[:, 0], jnp.exp(fitted[:, 1])
 

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxopf.sparse.rows import fold
-from jaxopf.sparse.schedule import native, wide_schedule
+from jaxopf.sparse.schedule import wide_schedule
 
 
 def lane_count(*trees: Any) -> int:
@@ -31,19 +31,18 @@ def select(mask: Array, chosen: Any, other: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(mask, a, b), chosen, other)
 
 
-def lanewise(
-    kernel: Callable[..., Any], width: int, then: Callable[..., Any] = lambda args, out: out
-) -> Callable[..., Any]:
+def lanewise(kernel: Callable[..., Any], width: int) -> Callable[..., Any]:
     """Turn a kernel on lanes into a function of one sample, which any nesting of `vmap` fills with lanes.
 
-    `width` is the tile's width on a CPU. `then(args, out)` finishes each tile; unlike the kernel, it computes
-    only the outputs that the caller uses. The result has no derivative of its own.
+    `width` is the tile's width on a CPU. The result has no derivative of its own.
     """
-    kernel, width = (jax.jit(kernel), 64 * width) if wide_schedule() else (native(kernel), width)
+    kernel = jax.jit(kernel)
+    if wide_schedule():
+        width *= 64
 
     @custom_vmap
     def batch(*args: Any) -> Any:
-        return _by_tile(lambda *tile: then(tile, kernel(*tile)), width, args)
+        return _by_tile(kernel, width, args)
 
     @batch.def_vmap
     def merge_axis(size: int, mapped: list[Any], *args: Any) -> tuple[Any, Any]:
@@ -70,7 +69,8 @@ def lanewise(
 def _by_tile(kernel: Callable[..., Any], width: int, args: Any) -> Any:
     """Run the kernel over arrays whose first axis is the batch, or 1."""
     total = next((len(leaf) for leaf in jax.tree.leaves(args) if len(leaf) != 1), 1)
-    width = min(width, total)
+    # The last tile overlaps the one before, so all are narrowed, by whole vectors, until it hardly does.
+    width = min(total, width - (-total % width) // max(1, -(-total // width)) // 8 * 8)
 
     def tile(args: Any, start: Any) -> Any:
         def cut(leaf: Array) -> Array:
@@ -87,8 +87,7 @@ def _by_tile(kernel: Callable[..., Any], width: int, args: Any) -> Any:
         return tile(args, 0)
 
     def step(index: Array, out: Any) -> Any:
-        # Dynamic slices are clamped, so the last tile overlaps the one before and nothing is padded.
-        start = index * width
+        start = index * width  # dynamic slices are clamped
         return jax.tree.map(
             lambda a, b: lax.dynamic_update_slice_in_dim(a, b, start, 0), out, tile(args, start)
         )

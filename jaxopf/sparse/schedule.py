@@ -18,6 +18,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jaxopf.errors import InputError
 
 _SERIAL = ContextVar("serial", default=False)
+_ONE_FUNCTION = {"xla_cpu_small_call": "true", "inlineable": "false"}  # as XLA marks its own small loops
 
 
 def wide_schedule() -> bool:
@@ -34,24 +35,25 @@ def serial() -> bool:
 
 
 def native(kernel: Callable[..., Any]) -> Callable[..., Any]:
-    """`jax.jit(kernel)`, marked for XLA's CPU backend to compile as one function.
+    """`jax.jit(kernel)`. On the CPU's schedule, it is marked for XLA to compile as one function.
 
-    That compiler has no scatter, sort or matrix product, and no reduction of floats: use `rows` instead.
+    That function computes all its results, used or not. It may hold no scatter, sort or matrix product, and
+    no reduction of floats: `rows` has loops that stand in for them.
     """
 
+    # XLA aborts on such a function if it leaves an argument unread. So a count reads them all, one barrier
+    # keeps constant arguments from being copied inside, and another keeps the count from being dropped.
     @jax.jit
-    def call(*args: Any) -> tuple[Any, Array]:
+    def counted(*args: Any) -> tuple[Any, Array]:
         token = _SERIAL.set(True)
         try:
             out = kernel(*args)
         finally:
             _SERIAL.reset(token)
-        # XLA aborts on such a function if it leaves an argument unread, so this count reads them all.
         return out, jnp.asarray(sum(leaf.ravel()[0] != 0 for leaf in jax.tree.leaves(args) if leaf.size))
 
     def run(*args: Any) -> Any:
-        args = lax.optimization_barrier(args)  # or XLA would copy constant ones inside, and leave them unread
-        out, count = set_xla_metadata(call(*args), xla_cpu_small_call="true", inlineable="false")
-        return jax.tree.map(lambda leaf: jnp.where(count >= 0, leaf, jnp.zeros_like(leaf)), out)
+        marked = set_xla_metadata(counted(*lax.optimization_barrier(args)), **_ONE_FUNCTION)
+        return lax.optimization_barrier(marked)[0]
 
-    return run
+    return jax.jit(kernel) if wide_schedule() else run
