@@ -3,11 +3,14 @@
 import json
 import resource
 import sys
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from timing import batched, race, timed, use_cores
+from timing import batched, on_one_core, race, timed, use_cores
+
+from jaxopf.cli._common import prefer_solver_flags
 
 
 def loads(grid: Any, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -27,7 +30,7 @@ def flow_setup(case: str) -> tuple[Any, Any, float, Any]:
 
     def voltages(pd: Any, qd: Any) -> Any:
         flow = jaxopf.power_flow(grid.replace(pd=pd, qd=qd), base)
-        return flow.vm, flow.va, flow.converged
+        return flow.vm, flow.va, flow.converged, flow.iterations
 
     return grid, base, first, voltages
 
@@ -41,7 +44,7 @@ def flow(case: str, count: int, cores: int) -> dict[str, Any]:
     pd, qd = loads(grid, count)
     args, value = jax.device_put((pd, qd)), batched(voltages)
     gradient = batched(jax.value_and_grad(lambda pd, qd: (voltages(pd, qd)[0] ** 2).sum(), (0, 1)))
-    first, (vm, va, converged) = timed(value, *args)
+    first, (vm, va, converged, _) = timed(value, *args)
     assert converged.all()
     timed(gradient, *args)
 
@@ -90,11 +93,16 @@ def opf(case: str, count: int, cores: int) -> dict[str, Any]:
         "single": lambda: [one(pd[k], qd[k]) for k in few],
         "peer": lambda: [peer(pd[k], qd[k]) for k in few],
     }
-    seconds = race(runners, rounds=3)
+    if cores > 1 and jax.default_backend() == "cpu" and sys.platform == "linux":
+        alone, share = jax.jit(jax.vmap(solve)), [part[: count // cores] for part in args]
+        timed(alone, *share)
+        runners["one core"] = lambda: on_one_core(lambda: alone(*share))
+    seconds = race(runners)
     return {
         "jaxopf, ms": 1e3 * seconds["batch"] / count,
         "CasADi + Ipopt, ms": 1e3 * seconds["peer"] / len(few),
         "ratio": seconds["peer"] / len(few) / (seconds["batch"] / count),
+        "over one core": cores * seconds.get("one core", seconds["batch"] / cores) / seconds["batch"],
         "ratio, unbatched": seconds["peer"] / seconds["single"],
         "first call, s": first_single,
         "first batch, s": first - seconds["batch"],
@@ -102,20 +110,29 @@ def opf(case: str, count: int, cores: int) -> dict[str, Any]:
 
 
 def growth(solve: Any, grid: Any, count: int) -> dict[str, Any]:
-    """Time and memory for each sample and bus, at one batch and at ten times that."""
+    """Time and memory for a batch, and for ten copies of it. The results end in (converged, iterations)."""
     import jax
 
-    row: dict[str, Any] = {}
-    for size, label in ((count, "batch"), (10 * count, "10 x batch")):
-        args = jax.device_put(loads(grid, size))
-        compiling, compiled = timed(jax.jit(jax.vmap(solve)).lower(*args).compile)
-        seconds = race({"": lambda run=compiled, args=args: run(*args)}, 3 if size * grid.n_bus < 1e5 else 1)[
-            ""
-        ]
-        row[f"{label}: us a bus"] = 1e6 * seconds / size / grid.n_bus
-        row[f"{label}: scratch MB"] = compiled.memory_analysis().temp_size_in_bytes / 1e6
+    runs, scratch = {}, {}
+    for copies in (1, 10):
+        args = jax.device_put([np.tile(part, (copies, 1)) for part in loads(grid, count)])
+        compiled = jax.jit(jax.vmap(solve)).lower(*args).compile()
+        runs[copies], scratch[copies] = (
+            partial(compiled, *args),
+            compiled.memory_analysis().temp_size_in_bytes,
+        )
+    *_, converged, iterations = runs[1]()
+    seconds = race(runs, rounds=3 if grid.n_bus < 10_000 else 1)
     kilobytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1024 if sys.platform == "darwin" else 1)
-    return row | {"compile, s": compiling, "process peak, MB": kilobytes / 1e3}
+    return {
+        "solved": int(converged.sum()),
+        "iterations": float(iterations.mean()),
+        "us a sample and bus": 1e6 * seconds[1] / count / grid.n_bus,
+        "10 x batch: time": seconds[10] / seconds[1],
+        "scratch, kB a bus": scratch[1] / 1e3 / grid.n_bus,
+        "10 x batch: scratch": scratch[10] / scratch[1],
+        "process peak, MB": kilobytes / 1e3,
+    }
 
 
 def flow_growth(case: str, count: int, cores: int) -> dict[str, Any]:
@@ -127,11 +144,20 @@ def flow_growth(case: str, count: int, cores: int) -> dict[str, Any]:
 def opf_growth(case: str, count: int, cores: int) -> dict[str, Any]:
     """`growth` of the AC-OPF."""
     grid, solve = opf_setup(case)
-    return growth(solve, grid, count)
+    first, _ = timed(solve, grid.pd, grid.qd)
+    again, _ = timed(solve, grid.pd, grid.qd)
+
+    def outcome(pd: Any, qd: Any) -> Any:
+        best = solve(pd, qd)
+        return best, best.converged, best.iterations
+
+    return growth(outcome, grid, count) | {"first call, s": first, "second call, s": again}
 
 
 if __name__ == "__main__":
     kind, case, count, cores = sys.argv[1], sys.argv[2], int(sys.argv[3]), int(sys.argv[4])
+    if tuned := kind == "opf_tuned":
+        prefer_solver_flags()
     use_cores(cores)
-    measure = {f.__name__: f for f in (flow, opf, flow_growth, opf_growth)}[kind]
+    measure = {f.__name__: f for f in (flow, opf, flow_growth, opf_growth)}["opf" if tuned else kind]
     print(json.dumps({"case": case, "batch": count, "cores": cores} | measure(case, count, cores)))

@@ -28,22 +28,32 @@ TABLES = {
                 ("opf", "case118_ieee", 256, 1),
                 ("opf", "case118_ieee", 512, 2),
                 ("opf", "case1354_pegase", 16, 1),
+                ("opf", "case1354_pegase", 32, 2),
             ],
-        )
+        ),
+        (
+            "The same under the command line's XLA flags",
+            [("opf_tuned", "case118_ieee", 256, 1), ("opf_tuned", "case1354_pegase", 16, 1)],
+        ),
     ],
     "growth": [
         (
             "Growth of the power flow",
             [
                 ("flow_growth", case, batch, 1)
-                for case, batch in (("case118", 2048), ("case1354pegase", 128), ("case13659pegase", 32))
+                for case, batch in (
+                    ("case118", 2048),
+                    ("case1354pegase", 128),
+                    ("case6515rte", 32),
+                    ("case13659pegase", 32),
+                )
             ],
         ),
         (
             "Growth of the AC-OPF",
             [
                 ("opf_growth", case, batch, 1)
-                for case, batch in (("case118_ieee", 64), ("case1354_pegase", 16), ("case13659_pegase", 1))
+                for case, batch in (("case118_ieee", 64), ("case1354_pegase", 16), ("case13659_pegase", 8))
             ],
         ),
     ],
@@ -62,7 +72,6 @@ def plot(rows: list[dict], path: Path) -> None:
     """One bar for each one-core ratio to a peer."""
     from matplotlib.figure import Figure
 
-    rows = [row for row in rows if "ratio" in row and row["cores"] == 1]
     figure = Figure(figsize=(7.5, 2.8), layout="constrained")
     axes = figure.subplots()
     for is_flow, label in (
@@ -98,7 +107,9 @@ def main() -> None:
         print(f"\n{title}\n")
         for job in jobs:
             kind, case, batch, cores = job
-            rows.append(row := measure((kind, case, batch * args.batch_factor, cores)))
+            row = measure((kind, case, batch * args.batch_factor, cores))
+            if kind in ("flow", "opf") and cores == 1:
+                rows.append(row)
             if job is jobs[0]:
                 print("| " + " | ".join(row) + " |\n" + "|---" * len(row) + "|")
             cells = (

@@ -1,5 +1,6 @@
 """What the speed benchmarks share: pinning to cores, and timing."""
 
+import contextlib
 import os
 import statistics
 import time
@@ -21,6 +22,24 @@ def use_cores(count: int) -> None:
     jax.config.update("jax_enable_compilation_cache", False)
 
 
+def on_one_core(run: Callable[[], Any]) -> Any:
+    """`run()`, with all of this process's threads on one of its cores meanwhile. It needs Linux."""
+    import jax
+
+    cores = os.sched_getaffinity(0)
+
+    def pin(allowed: set[int]) -> None:
+        for thread in os.listdir("/proc/self/task"):
+            with contextlib.suppress(ProcessLookupError):
+                os.sched_setaffinity(int(thread), allowed)
+
+    pin({min(cores)})
+    try:
+        return jax.block_until_ready(run())
+    finally:
+        pin(cores)
+
+
 def timed(function: Callable[..., Any], *args: Any) -> tuple[float, Any]:
     """Seconds that one call takes, and its result."""
     import jax
@@ -30,7 +49,7 @@ def timed(function: Callable[..., Any], *args: Any) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
-def race(runners: dict[str, Callable[[], Any]], rounds: int = 5) -> dict[str, float]:
+def race(runners: dict[Any, Callable[[], Any]], rounds: int = 7) -> dict[Any, float]:
     """Each runner's median seconds. They take turns, so that a slow spell of the machine hits all alike."""
     times = [{name: timed(run)[0] for name, run in runners.items()} for _ in range(rounds)]
     return {name: statistics.median(row[name] for row in times) for name in runners}

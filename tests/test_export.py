@@ -7,6 +7,7 @@ import pytest
 
 import jaxopf
 from jaxopf import learn, physics
+from tests.fixtures.stored import FOLDER
 
 
 @pytest.fixture(scope="module")
@@ -49,6 +50,21 @@ def test_equations_and_losses_lower_in_float32(platform):
         grid = jaxopf.load_grid("pglib_opf_case14_ieee")
         batch = jax.vmap(lambda vm: equations(grid, vm, grid.va))
         assert "f64" not in lowered(batch, platform, jnp.ones((4, 14)))
+
+
+@pytest.mark.parametrize("name", ["knn", "mlp", "physics-net", "worth-learning", "lagrangian", "two-stage"])
+def test_proxies_with_no_solver_lower_in_float32(name):
+    with jax.enable_x64(False):
+        proxy = jaxopf.load_proxy(FOLDER / f"{name}.h5")
+        loads = jnp.ones((4, proxy.grid.n_bus))
+        for platform in ("cuda", "tpu"):
+            assert "f64" not in lowered(jax.vmap(lambda pd: proxy(pd, pd).pg), platform, loads)
+
+
+@pytest.mark.parametrize("name", ["dc-opf", "kt-dc", "kt-ac"])
+def test_proxies_that_solve_lower_for_cuda(name):
+    proxy = jaxopf.load_proxy(FOLDER / f"{name}.h5")
+    assert "stablehlo.while" in lowered(lambda pd: proxy(pd, pd).pg, "cuda", proxy.grid.pd)
 
 
 def test_solvers_and_their_gradients_lower_for_cuda(data, monkeypatch):

@@ -11,7 +11,6 @@ from jaxopf import physics
 from jaxopf.grid import PQ, PV, Grid
 from jaxopf.physics.models import branch_in_service, gen_in_service
 from jaxopf.solution import Prediction, Solution
-from jaxopf.solve.power_flow import power_flow
 from jaxopf.sparse.rows import sum_rows
 
 Metrics = dict[str, Array]
@@ -80,8 +79,3 @@ def regulating(grid: Grid) -> Grid:
     kinds[buses[kinds[buses] == PQ]] = PV
     qg = np.clip(np.asarray(grid.qg), np.asarray(grid.qmin), np.asarray(grid.qmax))
     return grid.replace(topology=dataclasses.replace(topology, bus_type=kinds), qg=qg)
-
-
-def operate(grid: Grid, guess: Prediction, start: Solution | Prediction | None = None) -> Solution:
-    """The power flow at a prediction's set-points, on a grid from `regulating`."""
-    return power_flow(grid.replace(pg=guess.pg, vg=guess.vg), start)

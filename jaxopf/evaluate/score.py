@@ -24,6 +24,7 @@ from jaxopf.solution import Prediction, Solution
 from jaxopf.solve.gate import admit
 from jaxopf.solve.ipopt import ipopt_project
 from jaxopf.solve.opf import project
+from jaxopf.solve.power_flow import dispatch_flow
 
 Predictor = Callable[[Array, Array], Prediction]
 Scenarios = Mapping[str, Any]
@@ -112,7 +113,7 @@ def _predict(method: Method, state: State, grid: Grid, scenarios: Scenarios) -> 
 @jax.jit
 def _score_flows(grid: Grid, rows: Any) -> tuple[metrics.Metrics, Array]:
     def score(grid: Grid, guess: Prediction, best: Any) -> tuple[metrics.Metrics, Array]:
-        flow = metrics.operate(grid, guess, start=best)
+        flow = dispatch_flow(grid, guess, start=best)
         return metrics.errors(grid, guess, best) | metrics.violations(grid, flow), flow.converged
 
     return over_grids(score, grid, *rows)

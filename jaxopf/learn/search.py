@@ -1,6 +1,6 @@
 """The worst-case search: feasible loads at which a proxy breaks the most."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal
@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxopf.data.batches import chunk_size, count_rows, in_chunks
+from jaxopf.data.batches import chunk_size, count_rows, in_chunks, take_rows
 from jaxopf.data.dataset import Dataset, over_grids, require_samples
 from jaxopf.data.labelling import ac_opfs
 from jaxopf.data.settings import checked_setting
@@ -23,7 +23,8 @@ from jaxopf.learn.methods.physics_net import PhysicsNet
 from jaxopf.learn.physical import Broken
 from jaxopf.learn.proxy import LoadRange, Proxy
 from jaxopf.solution import Prediction
-from jaxopf.solve.gate import admit
+from jaxopf.solve.gate import admit, as_float64
+from jaxopf.sparse.devices import parallel_vmap
 
 SpaceName = Literal["box", "feasible-set"]
 _HALVINGS = 4
@@ -67,11 +68,12 @@ def worst_case(
     penalty: float = 100.0,
     tol: float = 1e-3,
     min_change: float = 1e-6,
+    devices: Sequence[Any] | None = None,
 ) -> WorstCase:
     """From each start, climb to feasible loads at which the proxy's violation degree is locally greatest.
 
     The search is jitted and vmapped over the starts. It is pure JAX, so it also runs under your own `jit`,
-    `vmap`, `shard_map` or `jax.export`.
+    `vmap` or `jax.export`.
 
     Args:
         proxy: A Proxy, or a differentiable JAX function from one scenario's (pd, qd) to a Prediction. Its
@@ -88,6 +90,7 @@ def worst_case(
         penalty: The weight of the feasible set's violation.
         tol: The most of that violation, in p.u., that counts as feasible.
         min_change: Stop once the objective moves less than this in min(100, steps / 4) steps.
+        devices: Devices that each take a share of the starts, such as `jax.devices()`.
     """
     require_samples(starts, "worst_case")
     kind = space_of(space, conditioned)
@@ -103,13 +106,36 @@ def worst_case(
     box = load_box(bounds, grid, proxy.load_range if isinstance(proxy, Proxy) else _range_of(starts))
     s, scenarios = starts.solution, starts.scenarios
     best = Prediction(s.pg, s.vm[:, grid.topology.gen_bus], s.vm, s.va, s.qg)
-    scenarios, best, box = jax.tree.map(_double, (scenarios, best, box))
+    scenarios, best, box = jax.tree.map(as_float64, (scenarios, best, box))
     try:
-        point, history, taken = _climb(kind, steps, function, grid, scenarios, best, box, options)
+        if devices is None:
+            return _search(kind, steps, function, grid, box, options, scenarios, best)
+        return _spread(tuple(devices), kind, steps, function, grid, box, options, starts=(scenarios, best))
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise InputError(
             "worst_case differentiates the proxy, so write it with jax.numpy throughout."
         ) from error
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _spread(devices: tuple[Any, ...], *shared: Any, starts: Any) -> WorstCase:
+    def from_one(start: Any) -> WorstCase:
+        return take_rows(_search(*shared, *take_rows(start, np.newaxis)), 0)
+
+    return parallel_vmap(from_one, devices)(starts)
+
+
+def _search(
+    kind: Any,
+    steps: int,
+    function: Any,
+    grid: Grid,
+    box: LoadRange,
+    options: Options,
+    scenarios: Any,
+    best: Any,
+) -> WorstCase:
+    point, history, taken = _climb(kind, steps, function, grid, scenarios, best, box, options)
     loads, feasible = {"pd": point.pd, "qd": point.qd}, point.distance <= options.tol
     if kind is ascent.box:
         loads, feasible = _confirm(grid, scenarios, loads, box)
@@ -162,10 +188,6 @@ def _range_of(data: Dataset) -> LoadRange:
 
 def _traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
-
-
-def _double(leaf: Any) -> Any:
-    return leaf if leaf.dtype in (bool, np.float64) else leaf.astype(np.float64)
 
 
 def _as_pytree(proxy: Predictor, grid: Grid) -> Any:

@@ -39,7 +39,7 @@ def admit(grid: Grid, opf: bool = False) -> Grid:
         if np.ndim(getattr(grid, name)) != rank:
             shape = np.shape(getattr(grid, name))
             raise InputError(f"grid.{name} has shape {shape}, but a solver takes one scenario. Use jax.vmap.")
-    return dataclasses.replace(jax.tree.map(_float64, grid), name="")
+    return dataclasses.replace(jax.tree.map(as_float64, grid), name="")
 
 
 def admit_start(grid: Grid, start: Start) -> Any:
@@ -50,10 +50,11 @@ def admit_start(grid: Grid, start: Start) -> Any:
         raise InputError(f"Expected a Solution or a Prediction, not a {type(start).__name__}.")
     given = {name: getattr(start, name, None) for name in ("vm", "va", "pg", "qg", "vg")}
     checked(grid, **{name: value for name, value in given.items() if value is not None})
-    return jax.tree.map(_float64, start)
+    return jax.tree.map(as_float64, start)
 
 
-def _float64(leaf: Any) -> Any:
+def as_float64(leaf: Any) -> Any:
+    """The array in float64. One that is so already stays where it is."""
     return leaf if getattr(leaf, "dtype", None) == jnp.float64 else jnp.asarray(leaf, jnp.float64)
 
 

@@ -10,7 +10,6 @@ import pytest
 
 import jaxopf
 from jaxopf.cli._common import parse_settings, table
-from jaxopf.evaluate.metrics import operate
 from tests.fixtures.stored import CASE, DATASET, FOLDER, dataset
 
 MODEL = FOLDER / "knn.h5"
@@ -78,7 +77,7 @@ def test_predict_warns_restores_and_keeps_text_as_text(run):
     guess = jaxopf.load_proxy(MODEL)(grid.pd, grid.qd)
     np.testing.assert_allclose([float(row["pg_mw"]) for row in plain[:5]], 100 * guess.pg, atol=1e-7)
     pg, vg = np.array([[row["pg_mw"], row["vg_pu"]] for row in safe[:5]], float).T
-    flow = operate(grid, jaxopf.Prediction(pg / 100, vg))
+    flow = jaxopf.power_flow(grid.replace(pg=pg / 100, vg=vg))
     assert max(map(np.max, jaxopf.physics.violations(grid, flow.vm, flow.va, flow.pg, flow.qg))) < 1e-5
     assert "Power flow solved" in run("solve", CASE, "--model", "pf")[1]
 

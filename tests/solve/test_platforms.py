@@ -1,6 +1,7 @@
 """What an accelerator would run, checked without one."""
 
 import dataclasses
+import os
 import subprocess
 import sys
 
@@ -46,7 +47,31 @@ expected = (spread(levels + 1e-5) - spread(levels - 1e-5)) / 2e-5
 np.testing.assert_allclose(back(np.ones(7))[0], expected, rtol=1e-6)
 assert len(jaxopf.parallel_vmap(abs)(levels[:6]).sharding.device_set) == 2
 """
-    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    run(script, XLA_FLAGS="")
+
+
+def test_the_search_and_its_opfs_split_over_devices():
+    script = """
+import jax, numpy as np, jaxopf
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 2)
+grid = jaxopf.load_grid("pglib_opf_case5_pjm")
+starts = jaxopf.label(grid, *jaxopf.sample_loads(grid, 4, key=0), solver="ipopt")
+rule = lambda pd, qd: jaxopf.Prediction(0.5 * grid.pmax, grid.vg)
+found = jaxopf.worst_case(rule, starts, bounds=0.1, steps=5, devices=jax.devices())
+assert len(found.violation.sharding.device_set) == 2 and found.feasible.all()
+assert (found.violation > found.history[:, 0]).all()
+for pd, qd, excess in zip(found.pd, found.qd, found.broken.p):
+    flow = jaxopf.power_flow(grid.replace(pd=pd, qd=qd, pg=rule(pd, qd).pg))
+    np.testing.assert_allclose(excess.sum(), np.maximum(flow.pg - grid.pmax, 0).sum(), atol=1e-6)
+    assert jaxopf.ipopt_opf(grid.replace(pd=pd, qd=qd)).converged
+"""
+    run(script)
+
+
+def run(script, **variables):
+    command = [sys.executable, "-c", script]
+    result = subprocess.run(command, capture_output=True, text=True, env=os.environ | variables)
     assert result.returncode == 0, result.stderr
 
 

@@ -19,6 +19,14 @@ def test_vmap_fills_lanes_and_leaves_shared_arrays_shared(count):
     assert seen[-1] == ((2, min(max(count, 1), 4)), (3, 1))
 
 
+@pytest.mark.parametrize(("count", "width"), [(64, 64), (65, 40), (128, 64), (130, 48), (1000, 64)])
+def test_tiles_narrow_to_share_a_batch_evenly(count, width):
+    seen = []
+    double = lanewise(lambda a: seen.append(a.shape) or 2 * a, 64)
+    np.testing.assert_array_equal(jax.vmap(double)(np.arange(count)), 2 * np.arange(count))
+    assert seen[-1] == (width,)
+
+
 def test_nested_vmaps_merge_into_one_batch():
     a, b = np.arange(5.0), np.arange(3.0)
     subtract = lanewise(lambda a, b: a - b, 4)
