@@ -19,7 +19,7 @@ def compare(case: str, count: int) -> str:
     factor = rng.uniform(0.5, 1.35, (count, 1)) * rng.uniform(0.6, 1.4, (count, grid.n_bus))
     pd, qd = factor * np.asarray(grid.pd), factor * rng.uniform(0.7, 1.3, factor.shape) * np.asarray(grid.qd)
 
-    def solve(pd: jax.Array, qd: jax.Array) -> tuple[jaxopf.Solution, jaxopf.physics.Violations]:
+    def solve(pd: jax.Array, qd: jax.Array) -> tuple:
         scenario = grid.replace(pd=pd, qd=qd)
         best = jaxopf.ac_opf(scenario)
         return best, jaxopf.physics.violations(scenario, best.vm, best.va, best.pg, best.qg)

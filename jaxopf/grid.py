@@ -20,6 +20,12 @@ from jaxopf.errors import InputError
 PQ, PV, REFERENCE, ISOLATED = 1, 2, 3, 4
 
 
+def islands(size: int, from_bus: np.ndarray, to_bus: np.ndarray) -> np.ndarray:
+    """Each bus's connected component under the given branches."""
+    graph = coo_array((np.ones(len(from_bus)), (from_bus, to_bus)), (size, size))
+    return connected_components(graph, directed=False)[1]
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Topology:
     """What is never traced: the wiring and the file's labels. Equal content compiles once.
@@ -76,9 +82,7 @@ class Topology:
     def island(self) -> np.ndarray:
         """Each bus's connected component, counting every branch between in-service buses."""
         live = self.bus_on[self.from_bus] & self.bus_on[self.to_bus]
-        size = len(self.bus_id)
-        graph = coo_array((np.ones(live.sum()), (self.from_bus[live], self.to_bus[live])), (size, size))
-        return connected_components(graph, directed=False)[1]
+        return islands(len(self.bus_id), self.from_bus[live], self.to_bus[live])
 
     def __hash__(self) -> int:
         return hash(self.digest)
@@ -215,3 +219,9 @@ class Grid:
 ARRAYS: dict[str, tuple[str, int]] = {
     f.name: (f.metadata["axis"], f.metadata["rank"]) for f in dataclasses.fields(Grid) if "axis" in f.metadata
 }
+
+
+def require_grid(grid: Any, purpose: str) -> None:
+    """Raise unless this is a Grid."""
+    if not isinstance(grid, Grid):
+        raise InputError(f"{purpose} takes a Grid, not a {type(grid).__name__}. See jaxopf.load_grid.")

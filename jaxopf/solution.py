@@ -8,6 +8,14 @@ from typing import Any, Self
 import jax
 from jaxtyping import Array, Bool, Float, Int
 
+# The element that each array of a Solution has a row for.
+PRIMAL = {"vm": "bus", "va": "bus", "pg": "gen", "qg": "gen"} | dict.fromkeys(
+    ("pf", "qf", "pt", "qt"), "branch"
+)
+DUAL = {"lmp": "bus", "lmq": "bus", "mu_vm": "bus", "mu_pg": "gen", "mu_qg": "gen"} | dict.fromkeys(
+    ("mu_sf", "mu_st", "mu_angle"), "branch"
+)
+
 
 class Status(enum.IntEnum):
     """Why a solver stopped. `Solution.status` holds these as integers."""

@@ -38,7 +38,7 @@ def equations(grid, vm, va):
         learn.dre(vm, grid.vmin, grid.vmax),
         learn.physical_layer(grid, vm, va),
         learn.physics_loss(grid, vm, va, point),
-        learn.feasible_set(grid, box, grid.pd, grid.qd, vm, va),
+        learn.feasible_set(grid, vm, va, grid.pd, grid.qd, bounds=box),
         learn.lagrangian_loss(vm - 1, broken, learn.update_multipliers(0.0, batch, 0.1)),
     ]
     return jax.tree.leaves(results)

@@ -12,7 +12,6 @@ from typing import Annotated, Any
 import platformdirs
 import typer
 
-import jaxopf
 from jaxopf.errors import InputError
 
 Case = Annotated[str, typer.Argument(metavar="CASE", help="A PGLib name, or a MATPOWER or pandapower file.")]
@@ -64,11 +63,6 @@ def start(solving: bool = False) -> None:
     import jax
 
     jax.config.update("jax_enable_x64", True)
-
-
-def load_data(path: Path, **options: Any) -> Any:
-    """`load_dataset`, with the options that were given."""
-    return jaxopf.load_dataset(path, **{key: value for key, value in options.items() if value is not None})
 
 
 def parse_settings(pairs: Sequence[str] | None) -> dict[str, Any]:

@@ -14,7 +14,7 @@ def evaluate(
 ) -> None:
     """Score a saved model on all of a data set."""
     cli.start()
-    proxy, test = jaxopf.load_proxy(model), cli.load_data(data, grid=grid, limit=limit)
+    proxy, test = jaxopf.load_proxy(model), jaxopf.load_dataset(data, grid=grid, limit=limit)
     report = jaxopf.evaluate(proxy, test, redispatch=redispatch, progress=True)
     name, unsolved = proxy.method.name, len(test.unsolved)
     result = {"case": test.grid.name, "method": name, "unsolved": unsolved, **report.to_dict()}

@@ -42,6 +42,7 @@ def generate(
 
     # Dask logs a traceback for a lost scheduler, which is reported here in one line.
     logging.getLogger("distributed.client").addFilter(lambda record: not record.exc_info)
+    cli.keep_inputs(output, Path(case))
     chosen, grid = SAMPLERS.make(sampler, cli.parse_settings(settings)), jaxopf.load_grid(case)
     counts = generation.generate(
         grid,

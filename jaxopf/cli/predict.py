@@ -43,7 +43,8 @@ def predict(
     outside = _warn_of_range(proxy, table)
     with progress_bar("Predicting", count, count > 1000) as advance:
         guess = predict_all(proxy, scenarios, advance)
-    status = np.where(getattr(guess, "fallback", np.zeros(count)), "fallback", "predicted")
+    fallback = getattr(guess, "fallback", np.zeros(count))
+    status = np.where(fallback, "fallback", "predicted")
     columns = {"pg_mw": grid.base_mva * guess.pg, "vg_pu": guess.vg}
     if restore:
         plain = jaxopf.Prediction(guess.pg, guess.vg, guess.vm, guess.va, guess.qg)
@@ -60,7 +61,7 @@ def predict(
     result = {"case": grid.name, "method": proxy.method.name, "output": output, "scenarios": count}
     result |= {
         "outside_training_range": outside,
-        "fallback": int(np.sum(status == "fallback")),
+        "fallback": int(np.sum(fallback)),
         "failed": failed,
     }
     what = "restored" if restore else "predicted"

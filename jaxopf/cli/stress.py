@@ -94,7 +94,7 @@ def _describe(grid: Any, found: Any) -> dict[str, Any]:
     kinds = {
         "p": (mw, "MW"),
         "q": (mw, "MVAr"),
-        "flow": (mw, "MVA"),
+        "flow": (1, "p.u.") if topology.flow_limit == "current" else (mw, "MVA"),
         "vm": (1, "p.u."),
         "angle": (180 / np.pi, "deg"),
     }
@@ -106,8 +106,8 @@ def _describe(grid: Any, found: Any) -> dict[str, Any]:
                 name = kind
                 place = {
                     "branch": row + 1,
-                    "from": ids[topology.from_bus[row]],
-                    "to": ids[topology.to_bus[row]],
+                    "from_bus": ids[topology.from_bus[row]],
+                    "to_bus": ids[topology.to_bus[row]],
                 }
             else:
                 name = kind if kind == "vm" else f"{kind}g" if generating[row] else f"{kind}_balance"
@@ -119,23 +119,25 @@ def _describe(grid: Any, found: Any) -> dict[str, Any]:
     return {
         "violation": mw * found.violation,
         "answered": np.isfinite(found.violation),
-        "loads": [{"bus": ids[row], "pd": mw * found.pd[row], "qd": mw * found.qd[row]} for row in loaded],
+        "loads": [
+            {"bus": ids[row], "pd_mw": mw * found.pd[row], "qd_mvar": mw * found.qd[row]} for row in loaded
+        ],
         "broken": [entry for _, entry in sorted(broken, key=lambda pair: -pair[0])],
     }
 
 
 def _lines(grid: Any, case: dict[str, Any]) -> list[str]:
     nominal = dict(zip(grid.bus_id.tolist(), (grid.base_mva * grid.pd).tolist(), strict=True))
-    total = sum(load["pd"] for load in case["loads"])
+    total = sum(load["pd_mw"] for load in case["loads"])
     title = f"Violation {case['violation']:.4g} MW" if case["answered"] else "No answer, or no power flow,"
     loads = [
-        [str(load["bus"]), f"{load['pd']:.2f}", f"{load['qd']:.2f}", f"{nominal[load['bus']]:.2f}"]
-        for load in sorted(case["loads"], key=lambda load: -abs(load["pd"] - nominal[load["bus"]]))
+        [str(load["bus"]), f"{load['pd_mw']:.2f}", f"{load['qd_mvar']:.2f}", f"{nominal[load['bus']]:.2f}"]
+        for load in sorted(case["loads"], key=lambda load: -abs(load["pd_mw"] - nominal[load["bus"]]))
     ]
     limits = [
         [
             b["limit"],
-            f"bus {b['bus']}" if "bus" in b else f"branch {b['branch']} ({b['from']}-{b['to']})",
+            f"bus {b['bus']}" if "bus" in b else f"branch {b['branch']} ({b['from_bus']}-{b['to_bus']})",
             f"{b['excess']:.4g} {b['unit']}",
         ]
         for b in case["broken"]

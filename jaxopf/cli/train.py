@@ -27,8 +27,8 @@ def train(
     from jaxopf.learn.proxy import choose_method
 
     chosen, options = choose_method(method, cli.parse_settings(settings))
-    cli.keep_inputs(check_target(output, overwrite), data)
-    samples = cli.load_data(data, grid=grid, limit=limit)
+    cli.keep_inputs(check_target(output, overwrite), data, Path(grid or data))
+    samples = jaxopf.load_dataset(data, grid=grid, limit=limit)
     proxy = jaxopf.fit(chosen, samples, key=seed, progress=True, **options)
     proxy.save(output, overwrite=overwrite)
     result = {"case": proxy.grid.name, "output": output, "method": method, "samples": len(samples)}

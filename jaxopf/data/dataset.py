@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxopf.data.batches import join_rows, take_rows
 from jaxopf.data.identity import grid_difference
-from jaxopf.data.settings import Notes, as_key, checked_setting
+from jaxopf.data.settings import Notes, checked_setting, host_random
 from jaxopf.errors import InputError
 from jaxopf.grid import Grid
 from jaxopf.solution import Solution
@@ -118,7 +118,7 @@ class Dataset:
         fraction = checked_setting("fraction", fraction, float, above=0, below=1)
         if len(self) < 2:
             raise InputError(f"A split needs at least 2 solved samples, but there are {len(self)}.")
-        order = np.random.default_rng(np.asarray(jax.random.key_data(as_key(key)))).permutation(len(self))
+        order = host_random(key).permutation(len(self))
         cut = min(max(round(fraction * len(self)), 1), len(self) - 1)
         return self[order[:cut]], self[order[cut:]]
 
@@ -185,3 +185,11 @@ def require_samples(data: Any, purpose: str) -> None:
         raise InputError(f"{purpose} takes a Dataset, not a {type(data).__name__}. See jaxopf.label.")
     if not len(data):
         raise InputError(f"{purpose} needs solved samples, but {data} has none. Try loads nearer nominal.")
+
+
+def varied_outages(data: Dataset) -> list[str]:
+    """The in-service masks in which some sample differs from the grid."""
+    given = ((name, data.scenarios[name]) for name in OUTAGES if name in data.scenarios)
+    return [
+        name for name, mask in given if np.any(np.asarray(mask) != (np.asarray(getattr(data.grid, name)) > 0))
+    ]

@@ -6,7 +6,6 @@ so the output is written only at the end, from the parts.
 
 import contextlib
 import dataclasses
-import hashlib
 import json
 import os
 import shutil
@@ -22,6 +21,7 @@ import numpy as np
 from jaxopf.data import hdf5
 from jaxopf.data.atomic import PathLike, as_path, atomic_path, cannot_write, check_target
 from jaxopf.data.dataset import Dataset
+from jaxopf.data.identity import digest
 from jaxopf.data.labelling import Solver, attempt, checked_scenarios, sort_attempts
 from jaxopf.data.progress import progress_bar
 from jaxopf.data.sampling import SAMPLERS, Sampler, load_batches
@@ -67,7 +67,7 @@ def generate(
     chosen, path = SAMPLERS.make(sampler, {}), as_path(path)
     plan = Notes(
         {
-            "grid": _digest(grid),
+            "grid": digest((np.frombuffer(grid.topology.digest.encode(), np.uint8), grid)),
             "sampler": chosen.name,
             "sampler_settings": dataclasses.asdict(chosen),
             "seed": seed,
@@ -98,13 +98,6 @@ def generate(
 def _part_size(grid: Grid) -> int:
     """Whole tiles of the solver, and seconds of work rather than hours."""
     return 16 * min(16, max(1, 2048 // grid.n_bus))
-
-
-def _digest(grid: Grid) -> str:
-    state = hashlib.sha256(grid.topology.digest.encode())
-    for leaf in jax.tree.leaves(grid):
-        state.update(np.asarray(leaf).tobytes())
-    return state.hexdigest()
 
 
 def _label_part(job: Any) -> tuple[int, Dataset]:

@@ -152,12 +152,17 @@ def reading(path: Path, kind: str) -> Iterator[tuple[h5py.File, Grid, dict[str, 
         yield file, _read_grid(file, header["grid"]), header
 
 
+def held_in(file: h5py.File, stored: h5py.Dataset) -> bool:
+    """Whether an array's bytes can all be in this file."""
+    inside = stored.file == file and not stored.external and not stored.is_virtual
+    # Deflate packs about 1,000 to 1 at best, so a larger claim is damage and not worth the memory.
+    return inside and stored.nbytes <= 1100 * file.id.get_filesize()
+
+
 def get(file: h5py.File, name: str, shape: tuple[int, ...] | None = None) -> np.ndarray:
     """Read one array, of the given shape if there is one."""
     stored = file[name]
-    inside = stored.file == file and not stored.external and not stored.is_virtual
-    # Deflate, should someone have repacked the file, packs about 1,000 to 1 at best.
-    if not inside or stored.dtype.kind not in "biufc" or stored.nbytes > 1100 * file.id.get_filesize():
+    if not held_in(file, stored) or stored.dtype.kind not in "biufc":
         raise ValueError(f"{name} is not numbers held in this file")
     if shape is not None and stored.shape != shape:
         raise ValueError(f"{name} has shape {stored.shape}, not {shape}")

@@ -1,5 +1,9 @@
-"""Whether two grids are the same network."""
+"""Whether two grids, or two sets of arrays, are the same."""
 
+import hashlib
+from typing import Any
+
+import jax
 import numpy as np
 
 from jaxopf.grid import ARRAYS, Grid
@@ -33,3 +37,11 @@ def _same_shape(*arrays: np.ndarray) -> list[np.ndarray]:
     """Pad with zeros, since a cost may be written with more terms than it needs."""
     shape = np.max([array.shape for array in arrays], axis=0)
     return [np.pad(array, [(0, extra) for extra in shape - array.shape]) for array in arrays]
+
+
+def digest(tree: Any) -> str:
+    """A hash of a pytree's arrays."""
+    state = hashlib.sha256()
+    for leaf in jax.tree.leaves(tree):
+        state.update(np.ascontiguousarray(leaf).data)
+    return state.hexdigest()

@@ -9,10 +9,9 @@ import numpy as np
 from jaxopf.data.batches import chunk_size, chunks, count_rows, in_chunks, join_rows, take_rows
 from jaxopf.data.dataset import SOLVERS, Dataset, Unsolved, over_grids
 from jaxopf.data.progress import progress_bar
-from jaxopf.data.sampling import require_grid
 from jaxopf.data.settings import checked_setting
 from jaxopf.errors import InputError
-from jaxopf.grid import ARRAYS, Grid
+from jaxopf.grid import ARRAYS, Grid, require_grid
 from jaxopf.solution import Solution
 from jaxopf.solve.gate import admit
 from jaxopf.solve.ipopt import ipopt_opf

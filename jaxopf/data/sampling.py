@@ -14,8 +14,7 @@ from jaxtyping import Array, Float
 from jaxopf.data.batches import count_rows, join_rows, take_rows
 from jaxopf.data.progress import progress_bar
 from jaxopf.data.settings import Catalog, Settings, as_key, checked_setting
-from jaxopf.errors import InputError
-from jaxopf.grid import Grid
+from jaxopf.grid import Grid, require_grid
 
 Loads = tuple[Float[Array, "batch bus"], Float[Array, "batch bus"]]
 _BLOCK = 256
@@ -64,12 +63,6 @@ def load_batches(sampler: Sampler, grid: Grid, key: Array, n: int, size: int) ->
         held, count = [take_rows(loads, slice(wanted, None))], count - wanted
 
 
-def require_grid(grid: Any, purpose: str) -> None:
-    """Raise unless this is a Grid."""
-    if not isinstance(grid, Grid):
-        raise InputError(f"{purpose} takes a Grid, not a {type(grid).__name__}. See jaxopf.load_grid.")
-
-
 def sample_loads(
     grid: Grid,
     n: int,
@@ -83,7 +76,7 @@ def sample_loads(
 
     Args:
         key: A JAX random key, or a whole number as a seed.
-        sampler: A name, or a Sampler.
+        sampler: "uniform", "regional" or "opf-learn".
         progress: Whether to show a bar on standard error.
         settings: The sampler's own.
     """

@@ -159,6 +159,11 @@ class Notes(dict[str, Any]):
         return hash(json.dumps(self, sort_keys=True))
 
 
+def host_random(key: Any) -> np.random.Generator:
+    """A NumPy generator that the key or seed fixes."""
+    return np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
+
+
 def as_key(key: Any) -> jax.Array:
     """A typed JAX key from a key of either style or a whole-number seed."""
     if isinstance(key, numbers.Integral):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -13,16 +14,12 @@ import numpy as np
 from jaxopf.data import hdf5
 from jaxopf.data.atomic import PathLike, as_path
 from jaxopf.data.dataset import Dataset, Unsolved
-from jaxopf.errors import InputError
+from jaxopf.errors import InputError, InputWarning
 from jaxopf.grid import Grid
-from jaxopf.solution import Solution
+from jaxopf.solution import DUAL, PRIMAL, Solution
 
 KIND = "jaxopf-dataset"
-_COLUMNS = {
-    "bus": ("pd", "qd", "vm", "va", "lmp", "lmq", "mu_vm"),
-    "gen": ("gen_on", "pg", "qg", "mu_pg", "mu_qg"),
-    "branch": ("branch_on", "pf", "qf", "pt", "qt", "mu_sf", "mu_st", "mu_angle"),
-}
+_AXES = PRIMAL | DUAL | {"pd": "bus", "qd": "bus", "gen_on": "gen", "branch_on": "branch"}
 _TOP = ("pd", "qd", "solver", "branch_on", "gen_on")
 
 
@@ -67,12 +64,12 @@ def read_dataset(path: Path) -> Dataset:
 
 
 def _rows(file: h5py.File, prefix: str, names: Iterable[str], count: int, grid: Grid) -> dict[str, Any]:
-    widths = {name: (getattr(grid, f"n_{axis}"),) for axis, names in _COLUMNS.items() for name in names}
+    widths = {name: (getattr(grid, f"n_{axis}"),) for name, axis in _AXES.items()}
     stored = set(file[prefix or "/"])
     return {n: hdf5.get(file, prefix + n, (count, *widths.get(n, ()))) for n in names if n in stored}
 
 
-def load_dataset(path: PathLike, **options: Any) -> Dataset:
+def load_dataset(path: PathLike, *, grid: Any = None, limit: int | None = None) -> Dataset:
     """Read a data set that jaxopf saved, or one in the format of PGLearn, OPFData or OPFLearnData.
 
     Those other formats take two options. `limit` reads only that many samples. `grid` is the case of an
@@ -84,7 +81,13 @@ def load_dataset(path: PathLike, **options: Any) -> Dataset:
     if hdf5.store_kind(path) is None:
         from jaxopf.data import formats
 
-        return formats.read(path, **options)
-    if options:
-        raise InputError(f"{path}: {', '.join(options)} is only for other projects' formats. Leave it out.")
-    return jax.device_put(read_dataset(path))
+        return formats.read(path, grid, limit)
+    if grid is not None or limit is not None:
+        name = "limit" if grid is None else "grid"
+        raise InputError(f"{path}: {name} is only for other projects' formats. Leave it out.")
+    stored = read_dataset(path)
+    data = jax.device_put(stored)
+    if data.pd.dtype != stored.pd.dtype:
+        fix = 'To keep all digits, run jax.config.update("jax_enable_x64", True) first.'
+        warnings.warn(f"{path}: its numbers were rounded to float32. {fix}", InputWarning, stacklevel=2)
+    return data

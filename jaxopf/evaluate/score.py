@@ -19,14 +19,13 @@ from jaxopf.errors import InputError
 from jaxopf.evaluate import metrics
 from jaxopf.evaluate.report import METRICS, Report
 from jaxopf.grid import Grid
-from jaxopf.learn.proxy import Method, Proxy, State
+from jaxopf.learn.proxy import Method, Predictor, Proxy, State, set_points
 from jaxopf.solution import Prediction, Solution
 from jaxopf.solve.gate import admit
 from jaxopf.solve.ipopt import ipopt_project
 from jaxopf.solve.opf import project
 from jaxopf.solve.power_flow import dispatch_flow
 
-Predictor = Callable[[Array, Array], Prediction]
 Scenarios = Mapping[str, Any]
 
 
@@ -46,7 +45,8 @@ def evaluate(proxy: Predictor, test: Dataset, *, redispatch: bool = True, progre
     grid, name = admit(test.grid), proxy.method.name if isinstance(proxy, Proxy) else "proxy"
     with progress_bar(f"Predicting {name}", len(test), progress) as advance:
         full = predict_all(proxy, test.scenarios, advance)
-    guess = _set_points(full, test)
+    # Only pg and vg, so that every method is scored alike.
+    guess = jax.tree.map(lambda values: np.asarray(values, float), set_points(full, grid, batch_axes=1))
     best = Prediction(test.solution.pg, guess.vg, test.solution.vm, test.solution.va, test.solution.qg)
 
     values, converged = in_chunks(
@@ -93,16 +93,6 @@ def restore_all(
         "auto",
         advance,
     )[0]
-
-
-def _set_points(full: Any, test: Dataset) -> Prediction:
-    """Only pg and vg, so that every method is scored alike."""
-    if not isinstance(full, Prediction):
-        raise InputError(f"The proxy returned a {type(full).__name__}. Return a jaxopf.Prediction(pg, vg).")
-    for name in ("pg", "vg"):
-        if (shape := np.shape(getattr(full, name))[1:]) != (test.grid.n_gen,):
-            raise InputError(f"The proxy's {name} has shape {shape}, but needs ({test.grid.n_gen},).")
-    return Prediction(*(np.asarray(values, float) for values in (full.pg, full.vg)))  # type: ignore[arg-type]
 
 
 @partial(jax.jit, static_argnums=0)

@@ -3,10 +3,8 @@
 from collections.abc import Mapping
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
-from jaxopf.grid import ARRAYS, ISOLATED, PQ, PV, REFERENCE, Topology
+from jaxopf.grid import ARRAYS, ISOLATED, PQ, PV, REFERENCE, Topology, islands
 from jaxopf.io.place import Place, marked
 
 Arrays = Mapping[str, np.ndarray]
@@ -76,12 +74,6 @@ def check_values(topology: Topology, arrays: Arrays, place: Place) -> None:
     refuse("branch", arrays["tap"] < 0, "has a negative tap ratio. Use a phase shift of 180 degrees.")
     holds_voltage = topology.bus_type[topology.gen_bus] != PQ
     refuse("gen", holds_voltage & (arrays["vg"] <= 0), "has a voltage set-point of 0 or less. Try 1 p.u.")
-
-
-def islands(size: int, from_bus: np.ndarray, to_bus: np.ndarray) -> np.ndarray:
-    """Each bus's connected component under the given branches."""
-    graph = coo_array((np.ones(len(from_bus)), (from_bus, to_bus)), (size, size))
-    return connected_components(graph, directed=False)[1]
 
 
 def idle_buses(topology: Topology, arrays: Arrays, place: Place) -> np.ndarray:

@@ -6,8 +6,6 @@ from typing import TYPE_CHECKING, Any
 # Names load on first use, so that one method does not import what the others need.
 _HOME = {
     "Method": "proxy",
-    "Regions": "regions",
-    "WorstCase": "search",
     "dre": "physical",
     "feasible_set": "physical",
     "lagrangian_loss": "duals",
@@ -29,9 +27,7 @@ if TYPE_CHECKING:
     from jaxopf.learn.physical import physical_layer as physical_layer
     from jaxopf.learn.physical import physics_loss as physics_loss
     from jaxopf.learn.proxy import Method as Method
-    from jaxopf.learn.regions import Regions as Regions
     from jaxopf.learn.regions import partition as partition
-    from jaxopf.learn.search import WorstCase as WorstCase
 
 
 def __getattr__(name: str) -> Any:

@@ -6,19 +6,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax import Array, lax
 
-from jaxopf.errors import InputError
 from jaxopf.grid import PQ, PV, REFERENCE, Grid
 from jaxopf.learn.physical import Broken, by_bus, dre, feasible_set, physical_layer, tightened
-from jaxopf.learn.proxy import LoadRange
+from jaxopf.learn.proxy import LoadRange, Predictor, set_points
 from jaxopf.physics.models import gen_in_service
 from jaxopf.solution import Prediction, Solution
 from jaxopf.solve.power_flow import power_flow
-
-Predictor = Callable[[Array, Array], Prediction | Solution]
 
 _WINDOW = 100
 _MARGIN = 0.02  # of each range
@@ -75,14 +71,10 @@ def operate(grid: Grid, pg: Array, vg: Array, start: Any) -> Solution:
 def judge(proxy: Predictor, grid: Grid, near: Prediction) -> tuple[Array, Broken]:
     """The proxy's violation at the grid's loads, and its parts. It is infinite if there is no answer."""
     guess: Any = proxy(grid.pd, grid.qd)
-    if not isinstance(guess, Prediction | Solution):
-        raise InputError(f"The proxy returned a {type(guess).__name__}. Return a jaxopf.Prediction(pg, vg).")
     solved = getattr(guess, "converged", True)
-    if guess.vm is None or guess.va is None:
-        for name in ("pg", "vg"):
-            if (shape := np.shape(getattr(guess, name))) != (grid.n_gen,):
-                raise InputError(f"The proxy's {name} has shape {shape}, but needs ({grid.n_gen},).")
-        guess = operate(grid, guess.pg, guess.vg, near)
+    if any(getattr(guess, name, None) is None for name in ("vm", "va")):
+        aim = set_points(guess, grid)
+        guess = operate(grid, aim.pg, aim.vg, near)
         solved = guess.converged
     broken = physical_layer(grid, guess.vm, guess.va).broken
     valid = solved & jnp.isfinite(broken.total)
@@ -137,7 +129,7 @@ def literal(proxy: Predictor, grid: Grid, best: Any, bounds: LoadRange, options:
     """The paper's variables: generation and voltage by bus, all with one step size."""
 
     def evaluate(variables: Any, memory: None, done: Array) -> tuple[Array, tuple[Point, None]]:
-        point = _at(proxy, grid, best, *feasible_set(grid, bounds, *variables))
+        point = _at(proxy, grid, best, *feasible_set(grid, *variables[2:], *variables[:2], bounds=bounds))
         return point.violation - options.penalty * point.distance, (point, None)
 
     def move(variables: Any, direction: Any, done: Array) -> Any:
@@ -169,7 +161,7 @@ def conditioned(proxy: Predictor, grid: Grid, best: Any, bounds: LoadRange, opti
         pg = dre(pg + change * lax.stop_gradient(room / (room.sum() + 1e-9)), grid.pmin, grid.pmax)
         flow = operate(grid.replace(pd=pd, qd=qd), pg, vm[grid.topology.gen_bus], near)
         p, q, broken = physical_layer(inner.replace(pd=pd, qd=qd), flow.vm, flow.va)
-        distance = feasible_set(grid, (pd, pd, qd, qd), p, q, flow.vm, flow.va).violation
+        distance = feasible_set(grid, flow.vm, flow.va, p, q, bounds=(pd, pd, qd, qd)).violation
         point = _at(proxy, grid, best, pd, qd, jnp.where(flow.converged, distance, jnp.inf))
         objective = point.violation - options.penalty**done * broken._replace(vm=_VM_WEIGHT * broken.vm).total
         vm, va = (

@@ -1,7 +1,6 @@
 """Checkpoints of training: a folder with an HDF5 store for each network, replaced whole or not at all."""
 
 import dataclasses
-import hashlib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,6 +11,7 @@ import numpy as np
 from jaxopf.data import hdf5
 from jaxopf.data.atomic import PathLike, as_path, check_target
 from jaxopf.data.dataset import Dataset
+from jaxopf.data.identity import digest
 from jaxopf.data.settings import Notes, checked_setting
 from jaxopf.errors import InputError
 from jaxopf.grid import Grid
@@ -60,14 +60,6 @@ class Checkpoint:
                         "Repeat that run to resume it, or choose another folder."
                     )
             return rebuild_state(header["state"], file), header["record"]
-
-
-def digest(tree: Any) -> str:
-    """A hash of a pytree's arrays."""
-    state = hashlib.sha256()
-    for leaf in jax.tree.leaves(tree):
-        state.update(np.ascontiguousarray(leaf).data)
-    return state.hexdigest()
 
 
 def first_checkpoint(

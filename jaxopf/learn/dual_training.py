@@ -6,6 +6,7 @@ device or in another process.
 
 import math
 import time
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
@@ -18,7 +19,7 @@ import optax
 from jax import Array
 
 from jaxopf.data.settings import setting
-from jaxopf.errors import InputError
+from jaxopf.errors import InputError, InputWarning
 from jaxopf.learn import point_network, subgrid
 from jaxopf.learn.checkpoints import Checkpoint
 from jaxopf.learn.duals import lagrangian_loss, update_multipliers
@@ -206,6 +207,9 @@ def _train(job: Job, advance: Callable[[float], None]) -> tuple[Network, dict[st
             job.checkpoint.save({"network": network, "run": run}, record)
             last_saved = time.monotonic()
         advance(record["done"])
+    if method.rho and method.warm_up < 1 and record["dual_steps"] < 2:
+        message = f"{method.name}: it ended before the multipliers acted. Raise epochs, or lower warm_up."
+        warnings.warn(message, InputWarning, stacklevel=1)
     return network, record
 
 

@@ -6,10 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxopf.data.sampling import require_grid
 from jaxopf.data.settings import checked_setting
 from jaxopf.errors import InputError
-from jaxopf.grid import Grid
+from jaxopf.grid import Grid, require_grid
 from jaxopf.solution import Status
 
 _FAILURES = {

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxopf.data.dataset import OUTAGES, Dataset
+from jaxopf.data.dataset import Dataset, varied_outages
 from jaxopf.data.progress import progress_bar
 from jaxopf.errors import InputError
 from jaxopf.learn.dual_training import Clock, Job, train_job
@@ -23,13 +23,11 @@ def training_arrays(name: str, train: Dataset, clock: Clock) -> tuple[np.ndarray
     """The loads as (sample, 2, bus) and the optimal points, in float32, once they are known to be usable."""
     if not callable(clock):
         raise InputError(f"{name}: clock must be a function that gives seconds, such as time.process_time.")
-    for mask in OUTAGES:
-        given = getattr(train, mask)
-        if given is not None and np.any(np.asarray(given) != (np.asarray(getattr(train.grid, mask)) > 0)):
-            raise InputError(
-                f"{name} learns one topology, but the samples' {mask} differs from the grid's. "
-                "Fit a model for each outage."
-            )
+    for mask in varied_outages(train):
+        raise InputError(
+            f"{name} learns one topology, but the samples' {mask} differs from the grid's. "
+            "Fit a model for each outage."
+        )
     loads = np.stack([train.pd, train.qd], axis=1).astype(np.float32)
     optima = points(train.grid, train.solution).astype(np.float32)
     if not (finite := np.isfinite(loads).all((1, 2)) & np.isfinite(optima).all(1)).all():

@@ -14,7 +14,7 @@ from jaxopf.learn.explanation import explain
 from jaxopf.learn.methods.knn import recall, remember
 from jaxopf.learn.proxy import Method, Proxy, SolvedPrediction, State
 from jaxopf.physics import models
-from jaxopf.physics.equations import magnitude
+from jaxopf.physics.equations import loading
 from jaxopf.solution import Prediction, Solution
 from jaxopf.solve.gate import admit
 from jaxopf.solve.opf import taylor_opf
@@ -71,8 +71,8 @@ def binding_limits(grid: Grid, found: Solution, reactive: bool) -> Binding:
 
     gens, branches = models.gen_in_service(grid) > 0, models.branch_in_service(grid) > 0
     delta, own, _ = models.end_voltages(topology, found.vm, found.va)
-    power = magnitude(jnp.concatenate([found.pf, found.pt]), jnp.concatenate([found.qf, found.qt]))
-    sf, st = jnp.split(power / own if topology.flow_limit == "current" else power, 2)
+    flows = jnp.concatenate([found.pf, found.pt]), jnp.concatenate([found.qf, found.qt])
+    sf, st = jnp.split(loading(flows, own, topology.flow_limit == "current"), 2)
     return Binding(
         vm=side(found.vm, grid.vmin, grid.vmax, jnp.asarray(topology.bus_on & reactive)),
         pg=side(found.pg, grid.pmin, grid.pmax, gens),

@@ -58,3 +58,9 @@ def standardize(scale: Scale, values: Array) -> Array:
 def unstandardize(scale: Scale, values: Array) -> Array:
     """mean + deviation * values, so a constant column comes out exact."""
     return scale["mean"] + scale["deviation"] * values
+
+
+def ridge_fit(ridge: float, features: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The matrix that minimizes the mean squared error plus `ridge` times its own square."""
+    gram = features.T @ features + ridge * len(features) * np.eye(features.shape[1])
+    return np.linalg.solve(gram, features.T @ values)

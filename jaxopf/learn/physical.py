@@ -127,15 +127,15 @@ def physics_loss(
 
 
 def feasible_set(
-    grid: Grid, bounds: Any, p: ByBus, q: ByBus, vm: ByBus, va: ByBus, *, flow_limit: FlowLimit = None
+    grid: Grid, vm: ByBus, va: ByBus, p: ByBus, q: ByBus, *, bounds: Any, flow_limit: FlowLimit = None
 ) -> Demand:
     """(11) and (12): load = dre(generation) - V conj(Y V) with V's magnitude held in its limits too.
 
     If the violation is zero, the loads lie within the bounds and their AC-OPF has a feasible point: this one.
 
     Args:
+        vm, va, p, q: Voltage and generation by bus, without any limits.
         bounds: (pd_min, pd_max, qd_min, qd_max), each by bus.
-        p, q, vm, va: Generation and voltage by bus, without any limits.
     """
     p, q, vm = checked(grid, p=p, q=q, vm=vm)
     vm, on = dre(vm, grid.vmin, grid.vmax), grid.topology.bus_on

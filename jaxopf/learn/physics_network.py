@@ -12,7 +12,7 @@ from jaxopf.data.dataset import Dataset
 from jaxopf.errors import InputError
 from jaxopf.grid import Grid
 from jaxopf.learn import voltage_fit
-from jaxopf.learn.networks import ReluNetwork, Weights, initial_weights, with_weights
+from jaxopf.learn.networks import ReluNetwork, Weights, initial_weights, ridge_fit, with_weights
 from jaxopf.learn.physical import by_bus, dre
 from jaxopf.solution import Prediction
 
@@ -87,7 +87,7 @@ class Network(NamedTuple):
         weights = {"mlp": jax.device_get(_draw(self, x.shape[1], len(outputs), key))}
         if self.skip:
             y = (targets - frame["mean"])[:, outputs] / frame["scale"]
-            weights["skip"] = np.linalg.solve(x.T @ x + _RIDGE * len(x) * np.eye(x.shape[1]), x.T @ y)
+            weights["skip"] = ridge_fit(_RIDGE, x, y)
             last = weights["mlp"]["layers"][len(self.hidden)]
             last["kernel"] = np.zeros_like(last["kernel"])
         return weights, frame

@@ -19,6 +19,7 @@ import numpy as np
 import scipy.linalg
 from jax import Array
 
+from jaxopf.learn.networks import ridge_fit
 from jaxopf.learn.subgrid import Subgrid
 
 Network = dict[str, Any]
@@ -54,14 +55,14 @@ def new_network(
     reach = np.ptp(moves[:, chosen], axis=0) / 2
     reach = np.where(reach * importance(part)[chosen] > 1e-5, reach, 0)
     scaled = moves[:, chosen] / np.where(reach > 0, reach, np.inf)
-    readout = _least_squares(np.hstack([x, scaled]), moves)
+    readout = ridge_fit(_RIDGE, np.hstack([x, scaled]), moves)
     readout[:, chosen] = np.vstack([np.zeros((x.shape[1], len(chosen))), np.diag(reach)])
 
     # Drawn in NumPy, since JAX would compile for each shape of region.
     sizes = (x.shape[1], *hidden)
     layers = [(random.normal(0, a**-0.5, (a, b)), np.zeros(b)) for a, b in pairwise(sizes)]
     last = np.zeros((sizes[-1], len(chosen))), np.zeros(len(chosen))
-    weights = {"layers": [*layers, last], "direct": _least_squares(x, scaled)}
+    weights = {"layers": [*layers, last], "direct": ridge_fit(_RIDGE, x, scaled)}
     numbers = {"centre": centre, "projection": projection, "reach": reach, "readout": readout, "mean": mean}
     numbers |= {"lower": part.lower, "upper": part.upper, "weights": weights}
     # Entries that are not learned point past the end of the grid's point, as padding does.
@@ -89,11 +90,6 @@ def _components(centred: np.ndarray, random: np.random.Generator) -> np.ndarray:
     count = int(np.sum(values > _CUTOFF * values[0]))
     gain = _GAIN * np.sqrt(len(matrix)) / values[0]
     return np.pad(scale[:, None] * directions[:count].T * gain, [(0, 0), (0, -count % _COMPONENT_STEP)])
-
-
-def _least_squares(features: np.ndarray, values: np.ndarray) -> np.ndarray:
-    gram = features.T @ features + _RIDGE * len(features) * np.eye(features.shape[1])
-    return np.linalg.solve(gram, features.T @ values)
 
 
 def components(network: Network, inputs: Any) -> Any:

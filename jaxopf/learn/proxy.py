@@ -4,7 +4,7 @@ A new method is one file in `methods/`, and goes by that file's name with hyphen
 
     @dataclass(frozen=True)
     class Mean(Method):
-        scale: float = setting(1.0, above=0)
+        scale: float = 1.0
 
         def fit(self, train, key, progress=False):
             return self.proxy(train, {"pg": train.solution.pg.mean(0)})
@@ -19,7 +19,8 @@ import abc
 import dataclasses
 import inspect
 import os
-from collections.abc import Mapping
+import warnings
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
@@ -29,15 +30,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxopf.data.dataset import Dataset, require_samples
+from jaxopf.data.dataset import Dataset, require_samples, varied_outages
 from jaxopf.data.identity import grid_difference
 from jaxopf.data.settings import Catalog, Notes, Settings, as_key
-from jaxopf.errors import InputError
+from jaxopf.errors import InputError, InputWarning
 from jaxopf.grid import Grid
 from jaxopf.physics.equations import checked
-from jaxopf.solution import Prediction
+from jaxopf.solution import Prediction, Solution
 
 State = dict[str, Any]
+Predictor = Callable[[Array, Array], Prediction | Solution]
 
 
 class LoadRange(NamedTuple):
@@ -47,6 +49,11 @@ class LoadRange(NamedTuple):
     pd_max: Float[Array, "bus"]
     qd_min: Float[Array, "bus"]
     qd_max: Float[Array, "bus"]
+
+    @classmethod
+    def of(cls, data: Dataset) -> "LoadRange":
+        """The range of these samples."""
+        return cls(data.pd.min(0), data.pd.max(0), data.qd.min(0), data.qd.max(0))
 
 
 @jax.tree_util.register_dataclass
@@ -80,8 +87,7 @@ class Method(Settings, abc.ABC):
 
     def proxy(self, train: Dataset, state: State, **info: Any) -> "Proxy":
         """The Proxy of this state. `info` takes JSON values and arrays, such as a history of the loss."""
-        ends = (end(np.asarray(load), axis=0) for load in (train.pd, train.qd) for end in (np.min, np.max))
-        arrays = jax.device_put((train.grid, state, LoadRange(*ends)))
+        arrays = jax.device_put((train.grid, state, LoadRange.of(train)))
         return Proxy(self, *arrays, info={"samples": len(train), "data": train.settings} | info)  # type: ignore[misc]
 
 
@@ -143,6 +149,26 @@ def _predict(method: Method, state: State, grid: Grid, pd: Array, qd: Array) -> 
 
 
 METHODS: Catalog[Method] = Catalog("jaxopf.learn.methods", Method, "method")
+
+
+def warn_of_outages(method: Method, train: Dataset) -> None:
+    """For a method that sees only the loads."""
+    for mask in varied_outages(train):
+        message = (
+            f"{method.name} ignores the samples' {mask}, so it mixes their outages. Fit a model for each."
+        )
+        warnings.warn(message, InputWarning, stacklevel=4)
+
+
+def set_points(guess: Any, grid: Grid, batch_axes: int = 0) -> Prediction:
+    """The pg and vg of what a Predictor returned, once they are known to fit the grid."""
+    if not isinstance(guess, Prediction | Solution):
+        raise InputError(f"The proxy returned a {type(guess).__name__}. Return a jaxopf.Prediction(pg, vg).")
+    vg = guess.vm[..., grid.topology.gen_bus] if isinstance(guess, Solution) else guess.vg
+    for name, values in (("pg", guess.pg), ("vg", vg)):
+        if (shape := np.shape(values)[batch_axes:]) != (grid.n_gen,):
+            raise InputError(f"The proxy's {name} has shape {shape}, but needs ({grid.n_gen},).")
+    return Prediction(guess.pg, vg)
 
 
 def choose_method(method: str | Method, keywords: Mapping[str, Any]) -> tuple[Method, dict[str, Any]]:

@@ -6,10 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxopf.data.partition import RegionChoice, region_labels
-from jaxopf.data.sampling import require_grid
 from jaxopf.data.settings import checked_setting
 from jaxopf.errors import InputError
-from jaxopf.grid import Grid
+from jaxopf.grid import Grid, require_grid
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -18,10 +18,10 @@ from jaxopf.data.settings import checked_setting
 from jaxopf.errors import InputError
 from jaxopf.grid import Grid
 from jaxopf.learn import ascent
-from jaxopf.learn.ascent import Options, Predictor
+from jaxopf.learn.ascent import Options
 from jaxopf.learn.methods.physics_net import PhysicsNet
 from jaxopf.learn.physical import Broken
-from jaxopf.learn.proxy import LoadRange, Proxy
+from jaxopf.learn.proxy import LoadRange, Predictor, Proxy
 from jaxopf.solution import Prediction
 from jaxopf.solve.gate import admit, as_float64
 from jaxopf.sparse.devices import parallel_vmap
@@ -103,7 +103,7 @@ def worst_case(
         checked_setting("min_change", min_change, float, at_least=0),
     )
     function, grid = _as_pytree(proxy, starts.grid), admit(starts.grid, opf=True)
-    box = load_box(bounds, grid, proxy.load_range if isinstance(proxy, Proxy) else _range_of(starts))
+    box = load_box(bounds, grid, proxy.load_range if isinstance(proxy, Proxy) else LoadRange.of(starts))
     s, scenarios = starts.solution, starts.scenarios
     best = Prediction(s.pg, s.vm[:, grid.topology.gen_bus], s.vm, s.va, s.qg)
     scenarios, best, box = jax.tree.map(as_float64, (scenarios, best, box))
@@ -182,10 +182,6 @@ def load_box(bounds: Any, grid: Grid, default: LoadRange) -> LoadRange:
     return LoadRange(*map(jnp.asarray, bounds))
 
 
-def _range_of(data: Dataset) -> LoadRange:
-    return LoadRange(data.pd.min(0), data.pd.max(0), data.qd.min(0), data.qd.max(0))
-
-
 def _traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
@@ -195,7 +191,9 @@ def _as_pytree(proxy: Predictor, grid: Grid) -> Any:
     if isinstance(proxy, Proxy):
         if not _traced(proxy.grid, grid):
             proxy.check_grid(grid)
-        return proxy.method.bare(proxy) if isinstance(proxy.method, PhysicsNet) else proxy.replace(info={})
+        if isinstance(proxy.method, PhysicsNet) and type(proxy.method).predict is PhysicsNet.predict:
+            return proxy.method.bare(proxy)
+        return proxy.replace(info={})
     if not callable(proxy):
         raise InputError(f"worst_case takes a Proxy or a function, not a {type(proxy).__name__}.")
     return proxy if isinstance(proxy, jax.tree_util.Partial) else jax.tree_util.Partial(proxy)

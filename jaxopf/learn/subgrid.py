@@ -14,7 +14,7 @@ from jax import Array
 from jaxopf.grid import Grid
 from jaxopf.learn.regions import Regions
 from jaxopf.physics import models
-from jaxopf.physics.equations import excess, magnitude
+from jaxopf.physics.equations import excess, loading
 from jaxopf.solution import Solution
 from jaxopf.sparse.rows import sum_rows, take
 
@@ -84,10 +84,9 @@ def violations(part: Subgrid, point: Array, demand: Any) -> Broken:
         sum_rows(gen, part.gen_bus, len(vm)) - load - shunt - sum_rows(flow, part.own, len(vm))
         for gen, load, shunt, flow in zip(made, demand, part.model.shunt(vm), flows, strict=True)
     )
-    loading = magnitude(*flows) / jnp.where(part.on_current, take(vm, part.own), 1)
     return Broken(
         bounds=part.learned * excess(point, part.lower, part.upper),
-        thermal=jax.nn.relu(loading - part.rate),
+        thermal=jax.nn.relu(loading(flows, take(vm, part.own), part.on_current) - part.rate),
         p_balance=part.balanced * jnp.abs(p),
         q_balance=part.balanced * jnp.abs(q),
     )

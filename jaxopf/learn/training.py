@@ -43,7 +43,6 @@ class Trainer:
     ) -> None:
         self.loss, self.optimizer, self.batch_size = loss, optimizer, batch_size
         self._start, self._run = jax.jit(self._begin), jax.jit(self._epochs)
-        self._mean = jax.jit(self._mean_loss)
 
     def start(self, weights: Any, key: Array) -> Training:
         """The state before the first step. The key orders the samples."""
@@ -61,10 +60,6 @@ class Trainer:
                 nothing recompiles.
         """
         return self._run(training, samples, epochs, shared, count_rows(samples) if count is None else count)
-
-    def mean_loss(self, weights: Any, samples: Any, shared: Any = None) -> Array:
-        """The mean loss of these samples, such as a validation set."""
-        return self._mean(weights, samples, shared)
 
     def _begin(self, weights: Any, key: Array) -> Training:
         return Training(weights, self.optimizer.init(weights), jax.random.key_data(key), jnp.int32(0))

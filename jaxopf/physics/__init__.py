@@ -1,8 +1,6 @@
 """The AC equations as pure functions of one scenario. They jit, vmap and differentiate, in float32 too."""
 
 from jaxopf.physics.equations import (
-    Flows,
-    Violations,
     branch_flows,
     bus_balance,
     bus_injections,
@@ -11,12 +9,9 @@ from jaxopf.physics.equations import (
     injection_jacobian,
     violations,
 )
-from jaxopf.physics.taylor import Linearization, linearize
+from jaxopf.physics.taylor import linearize
 
 __all__ = [
-    "Flows",
-    "Linearization",
-    "Violations",
     "branch_flows",
     "bus_balance",
     "bus_injections",

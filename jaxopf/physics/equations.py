@@ -65,6 +65,11 @@ def magnitude(p: Array, q: Array) -> Array:
     return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
 
 
+def loading(flows: models.Pair, own: Array, on_current: Any) -> Array:
+    """What `rate` bounds at each end: apparent power, or current: that over the end's own voltage."""
+    return magnitude(*flows) / jnp.where(on_current, own, 1)
+
+
 def excess(value: Array, lower: Any, upper: Any) -> Array:
     """How far a value lies outside [lower, upper]. The limits may be infinite."""
     return jax.nn.relu(value - upper) + jax.nn.relu(lower - value)
@@ -113,8 +118,8 @@ def violations(grid: Grid, vm: ByBus, va: ByBus, pg: ByGen, qg: ByGen) -> Violat
     topology = grid.topology
     p, q = bus_balance(grid, vm, va, pg, qg)
     delta, own, _ = models.end_voltages(topology, vm, va)
-    loading = magnitude(*_end_flows(grid, vm, va)) / (own if topology.flow_limit == "current" else 1)
-    sf, st = jnp.split(jax.nn.relu(loading - models.both_ends(grid.rate)), 2)
+    carried = loading(_end_flows(grid, vm, va), own, topology.flow_limit == "current")
+    sf, st = jnp.split(jax.nn.relu(carried - models.both_ends(grid.rate)), 2)
     gen_on = models.gen_in_service(grid)
     return Violations(
         p_balance=jnp.abs(p),

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxopf.errors import InputError, InputWarning
-from jaxopf.grid import ARRAYS, REFERENCE, Grid, Topology
+from jaxopf.grid import ARRAYS, REFERENCE, Grid, Topology, require_grid
 from jaxopf.physics.equations import checked
 from jaxopf.solution import Prediction, Solution
 from jaxopf.sparse.ordering import Pattern, eliminate
@@ -20,10 +20,7 @@ Start = Solution | Prediction | None
 
 def admit(grid: Grid, opf: bool = False) -> Grid:
     """The grid in float64 and without its name, which would cause a recompile. Raises if it is unfit."""
-    if not isinstance(grid, Grid):
-        raise InputError(
-            f"A solver takes a Grid, not a {type(grid).__name__}. Make one with jaxopf.load_grid."
-        )
+    require_grid(grid, "A solver")
     if not jax.config.read("jax_enable_x64"):
         raise InputError(
             'The solvers need float64. Run jax.config.update("jax_enable_x64", True) before load_grid.'

@@ -12,7 +12,7 @@ from jaxopf.grid import Grid, Topology
 from jaxopf.physics import models
 from jaxopf.physics.costs import line_values
 from jaxopf.physics.equations import magnitude
-from jaxopf.solution import Prediction, Solution
+from jaxopf.solution import DUAL, Prediction, Solution
 from jaxopf.solve.formulation import Limits, Point, Problem, Root
 from jaxopf.solve.gate import Start, bus_pattern
 from jaxopf.solve.newton import tile_width
@@ -21,8 +21,6 @@ from jaxopf.sparse.lanes import lane_count, lanewise, select, widen
 from jaxopf.sparse.lu import factorize
 from jaxopf.sparse.rows import sum_rows
 from jaxopf.sparse.schedule import native
-
-_DUALS = ("lmp", "lmq", "mu_vm", "mu_pg", "mu_qg", "mu_sf", "mu_st", "mu_angle")
 
 
 def fitted_voltages(grid: Grid, problem: Problem) -> tuple[Array, Array]:
@@ -83,9 +81,7 @@ def starting_root(grid: Grid, problem: Problem, start: Start, near_optimum: bool
         first = Prediction(start.pg, start.vg, problem.split(cold.point.y)[0], cold.point.va)
         given = dispatch_flow(grid, start, first)
     warm = cold._replace(point=_with_top(problem, given.va, jnp.concatenate([given.vm, given.pg, given.qg])))
-    priced = (
-        near_optimum and isinstance(given, Solution) and all(getattr(given, n) is not None for n in _DUALS)
-    )
+    priced = near_optimum and isinstance(given, Solution) and all(getattr(given, n) is not None for n in DUAL)
     if priced:
         warm = _with_multipliers(problem, warm, given)
     finite = jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(warm)]).all()

@@ -70,7 +70,11 @@ def _means(cases: Cases, part: str, paper: Mapping[tuple[int, str], Mapping[str,
             for step, words in (("failed_flow", "power flows"), ("failed_redispatch", "redispatches")):
                 if count := report.counts[step]:
                     failures.append(f"{count} {words} of {method} on case{buses}")
-    note = f"Failed, and so not in the means that need them: {'; '.join(failures) or 'nothing'}."
+    note = (
+        f"Failed, and left out of the means that need them: {'; '.join(failures)}."
+        if failures
+        else "No sample failed."
+    )
     return f"{markdown_table(['Case', 'Method', *_HEADINGS], rows)}\n\n{note}"
 
 

@@ -54,6 +54,8 @@ def test_generate_train_and_evaluate(run):
     assert (result["samples"], result["max"]["mse_p"]) == (20, 0)
     status, _, errors = run("train", "data.h5", "--method", "knn", "-o", "data.h5", "--overwrite")
     assert status == 1 and "is an input" in errors
+    status, _, errors = run("generate", "data.h5", "-n", 5, "-o", "data.h5", "--overwrite")
+    assert status == 1 and "is an input" in errors
 
 
 def test_predict_warns_restores_and_keeps_text_as_text(run):

@@ -22,8 +22,8 @@ def test_the_worst_loads_have_the_violation_that_is_reported(stress):
     assert worst["loads"] != second["loads"]
     loads = {name: np.zeros((1, 14)) for name in ("pd", "qd")}
     for load in worst["loads"]:
-        for name in loads:
-            loads[name][0, load["bus"] - 1] = load[name] / 100
+        for name, key in (("pd", "pd_mw"), ("qd", "qd_mvar")):
+            loads[name][0, load["bus"] - 1] = load[key] / 100
     assert 100 * predict_all(untutored(), loads).violation[0] == pytest.approx(worst["violation"])
     assert sum(limit["excess"] for limit in worst["broken"]) == pytest.approx(worst["violation"], abs=0.01)
 

@@ -28,6 +28,11 @@ def test_the_version_1_file_still_reads():
     assert np.abs(jaxopf.physics.bus_balance(grid, best.vm, best.va, best.pg, best.qg)).max() < 1e-6
 
 
+def test_rounding_to_float32_is_not_silent():
+    with jax.enable_x64(False), pytest.warns(jaxopf.InputWarning, match="rounded to float32"):
+        assert load_dataset(DATASET).pd.dtype == np.float32
+
+
 def test_round_trip_keeps_outages_origin_and_missing_fields(tmp_path):
     data = dataset()[:4]
     origin = {"pandapower/bus": np.arange(10).reshape(5, 2), "none": np.zeros((0, 2), int)}

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy.spatial import KDTree
 
-from jaxopf import InputError, fit
+from jaxopf import InputError, InputWarning, fit
 from jaxopf.evaluate.score import predict_all
 from jaxopf.learn.methods.knn import neighbours
 from tests.fixtures.stored import dataset
@@ -24,11 +24,18 @@ def test_knn_recalls_a_sample_and_caps_k():
     grid, best = data.sample(5)
     guess = fit("knn", data, key=0, k=1)(grid.pd, grid.qd)
     np.testing.assert_array_equal([guess.pg, guess.vg], [best.pg, best.vm[grid.topology.gen_bus]])
-    proxy = fit("knn", data, key=0)
+    with pytest.warns(InputWarning, match="mean of all 24 samples"):
+        proxy = fit("knn", data, key=0)
     np.testing.assert_allclose(proxy(grid.pd, grid.qd).pg, np.mean(data.solution.pg, axis=0))
     assert np.isnan(proxy(np.full(5, np.nan), grid.qd).pg).all()
     with pytest.raises(InputError, match="vmap"):
         proxy(data.pd, data.qd)
+
+
+def test_a_method_that_sees_only_loads_warns_of_outages():
+    data = dataset().replace(gen_on=np.eye(24, 5) == 0)
+    with pytest.warns(InputWarning, match="knn ignores the samples' gen_on"):
+        fit("knn", data, key=0, k=3)
 
 
 def test_mlp_learns_keeps_its_best_seed_and_differentiates():

@@ -70,7 +70,11 @@ def test_the_feasible_set_clips_its_variables_and_judges_the_loads(nine):
     grid, vm, va, sent, currents, limits = nine
     grid = grid.replace(vmin=vm, vmax=vm)
     bounds = [factor * load for load in (grid.pd, grid.qd) for factor in (0.8, 1.2)]
-    function = jax.jit(lambda *args: learn.feasible_set(*args, flow_limit="current"))
+    function = jax.jit(
+        lambda grid, box, p, q, vm, va: learn.feasible_set(
+            grid, vm, va, p, q, bounds=box, flow_limit="current"
+        )
+    )
     pd, qd, violation = function(grid, bounds, np.full(9, 9.0), np.full(9, -9.0), np.ones(9), va)
     np.testing.assert_allclose(pd + 1j * qd, limits[1] + 1j * limits[2] - sent, atol=1e-12)
     flow = np.maximum(currents.max(0) - grid.rate, 0)

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxopf import InputError, Prediction, evaluate, fit, load_proxy
+from jaxopf import InputError, InputWarning, Prediction, evaluate, fit, load_proxy
 from jaxopf.evaluate.score import predict_all
 from jaxopf.learn.proxy import Method
 from tests.fixtures.stored import DATASET, FOLDER, dataset
@@ -36,7 +36,8 @@ for path in sys.argv[2:]:
 
 
 def test_every_method_predicts_the_same_in_a_new_process(tmp_path):
-    proxies = {tmp_path / name: fit(name, dataset(), key=0, **settings) for name, settings in METHODS.items()}
+    with pytest.warns(InputWarning, match="before the multipliers acted"):
+        proxies = {tmp_path / name: fit(name, dataset(), key=0, **given) for name, given in METHODS.items()}
     for path, proxy in proxies.items():
         proxy.save(path)
         assert jax.tree.structure(load_proxy(path)) == jax.tree.structure(proxy)

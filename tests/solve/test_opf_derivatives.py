@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxopf import ac_opf, ipopt_opf
+from jaxopf import Prediction, ac_opf, ipopt_opf, project, taylor_opf
 
 BATCH = 1 + np.random.default_rng(0).uniform(-0.02, 0.02, (2, 5))
 
@@ -54,3 +54,17 @@ def test_the_gradient_of_cost_is_the_multipliers(case5):
     np.testing.assert_allclose(gradient.rate, -best.mu_sf - best.mu_st, rtol=1e-5, atol=1e-2)
     np.testing.assert_allclose(gradient.pmin + gradient.pmax, -best.mu_pg, rtol=1e-5, atol=1e-2)
     np.testing.assert_allclose(gradient.cost_p[:, 1], best.pg, atol=1e-5)
+
+
+@pytest.mark.parametrize("solver", [project, taylor_opf])
+def test_derivatives_by_a_target_or_an_operating_point(case5, solver):
+    best = ipopt_opf(case5)
+
+    def outcome(x):
+        point = Prediction(x * best.pg, case5.vg, best.vm, x * best.va, best.qg)
+        return solver(case5, point, tol=1e-9).pg
+
+    slope = jax.jit(lambda x: jax.jvp(outcome, (x,), (1.0,)))
+    expected = (slope(0.9001)[0] - slope(0.8999)[0]) / 2e-4
+    assert np.abs(expected).max() > 1e-3
+    np.testing.assert_allclose(slope(0.9)[1], expected, rtol=1e-3, atol=1e-4)

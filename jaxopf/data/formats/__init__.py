@@ -13,10 +13,8 @@ from jaxopf.data.settings import checked_setting
 from jaxopf.errors import InputError
 
 
-def read(path: Path, *, grid: Any = None, limit: int | None = None, **unknown: Any) -> Dataset:
+def read(path: Path, grid: Any, limit: int | None) -> Dataset:
     """Find out which format a file or a folder has, and read it. `load_dataset` explains the options."""
-    for name in unknown:
-        raise InputError(f"load_dataset has no option {name!r}. It has: grid, limit.")
     limit = checked_setting("limit", limit, int | None, at_least=1)
     try:
         with np.errstate(all="ignore"):

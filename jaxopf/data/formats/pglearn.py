@@ -16,7 +16,7 @@ from jaxopf.data.formats.tables import tables
 from jaxopf.errors import InputError
 from jaxopf.grid import ARRAYS, Grid
 from jaxopf.io.place import Place
-from jaxopf.solution import Status
+from jaxopf.solution import PRIMAL, Status
 
 SPLITS = ("train", "test", "infeasible")
 FILES = ("case.json", "input.h5", "meta.h5", "primal.h5", "dual.h5")
@@ -99,7 +99,7 @@ def _read_split(folder: Path, grid: Grid, load_bus: np.ndarray, limit: int | Non
     if not good.any():
         return _Split(scenarios, status, samples.zero_solution(grid, 0))
     with tables(folder / "ACOPF" / "primal.h5", limit) as file:
-        for name, axis in samples.PRIMAL.items():
+        for name, axis in PRIMAL.items():
             found[name] = file.numbers(name, (count, samples.width(grid, axis)), good)
     if present(duals := folder / "ACOPF" / "dual.h5"):
         with tables(duals, limit) as file:

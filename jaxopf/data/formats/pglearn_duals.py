@@ -8,8 +8,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxopf.data.formats.samples import DUAL, Arrays, width
+from jaxopf.data.formats.samples import Arrays, width
 from jaxopf.grid import Grid
+from jaxopf.solution import DUAL
 
 _PRICES = {"lmp": "kcl_p", "lmq": "kcl_q"}
 _BOUNDS = {"mu_vm": "vm", "mu_pg": "pg", "mu_qg": "qg", "mu_angle": "va_diff"}

@@ -26,7 +26,7 @@ from jaxopf.data.formats.samples import Arrays
 from jaxopf.data.identity import grid_difference
 from jaxopf.errors import InputError
 from jaxopf.grid import Grid
-from jaxopf.solution import Status
+from jaxopf.solution import DUAL, PRIMAL, Status
 
 _IN_SPLIT = ("", "input.h5", "ACOPF", "ACOPF/meta.h5", "ACOPF/primal.h5", "ACOPF/dual.h5")
 _WRITTEN = {Path("case.json"), *(Path(split, name) for split in SPLITS for name in _IN_SPLIT)}
@@ -91,8 +91,8 @@ def _files(
         ("dual_objective_value", "build_time", "solve_time", "extract_time"), np.full(len(seed), np.nan)
     )
     files = {"input.h5": inputs, "ACOPF/meta.h5": meta}
-    files["ACOPF/primal.h5"] = {name: found[name] for name in samples.PRIMAL}
-    if found.keys() >= samples.DUAL.keys():
+    files["ACOPF/primal.h5"] = {name: found[name] for name in PRIMAL}
+    if found.keys() >= DUAL.keys():
         files["ACOPF/dual.h5"] = to_pglearn(grid, found)
     return files
 

@@ -14,13 +14,9 @@ from jaxopf.data.batches import in_chunks, take_rows
 from jaxopf.data.dataset import OUTAGES, Dataset, Unsolved, over_grids
 from jaxopf.grid import Grid
 from jaxopf.io.place import Place
-from jaxopf.solution import Solution, Status
+from jaxopf.solution import DUAL, PRIMAL, Solution, Status
 
 Arrays = dict[str, np.ndarray]
-PRIMAL = {"vm": "bus", "va": "bus", "pg": "gen", "qg": "gen"} | dict.fromkeys(physics.Flows._fields, "branch")
-DUAL = {"lmp": "bus", "lmq": "bus", "mu_vm": "bus", "mu_pg": "gen", "mu_qg": "gen"} | dict.fromkeys(
-    ("mu_sf", "mu_st", "mu_angle"), "branch"
-)
 _CHUNK = 64
 
 

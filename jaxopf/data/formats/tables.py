@@ -16,6 +16,7 @@ import h5py
 import numpy as np
 
 from jaxopf.data.formats.sources import Shape, check_shape, damaged, present, require_finite, unpacked
+from jaxopf.data.hdf5 import held_in
 from jaxopf.errors import InputError
 
 _FAULTS = (OSError, RuntimeError, LookupError, ValueError, TypeError, AttributeError, OverflowError)
@@ -38,9 +39,7 @@ class Tables:
         if name not in self.file:
             raise InputError(f"{self.path}: {name} is missing. Pass a file as its project wrote it.")
         stored = self.file[name]
-        inside = stored.file == self.file and not stored.external and not stored.is_virtual
-        # Deflate packs about 1,000 to 1 at best, so a larger claim is damage and not worth the memory.
-        if not inside or stored.nbytes > 1100 * self.file.id.get_filesize():
+        if not held_in(self.file, stored):
             raise ValueError(f"{name} is not held in this file")
         check_shape(self.path, name, stored.shape, shape)
         return stored

@@ -11,9 +11,10 @@ from jaxopf.data.labelling import attempt
 from jaxopf.data.polytope import Polytope
 from jaxopf.data.relaxation import Relaxation
 from jaxopf.data.sampling import Loads, Sampler
-from jaxopf.data.settings import setting
+from jaxopf.data.settings import host_random, setting
 from jaxopf.errors import InputError
 from jaxopf.grid import Grid
+from jaxopf.physics.models import gen_in_service
 from jaxopf.solve.gate import admit
 
 _CHAINS, _SWEEPS = 64, 8
@@ -48,7 +49,7 @@ class OpfLearn(Sampler):
                 f"{len(buses)}. Use the uniform sampler."
             )
         polytope, relaxation = self._start(grid, buses, name)
-        rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        rng = host_random(key)
         points, barren = np.tile(polytope.centre, (_CHAINS, 1)), 0
         while barren < _PATIENCE and polytope.radius > 0:
             points = polytope.walk(points, _SWEEPS, rng)
@@ -68,7 +69,7 @@ class OpfLearn(Sampler):
     def _start(self, grid: Grid, buses: np.ndarray, name: str) -> tuple[Polytope, Relaxation]:
         size, topology = len(buses), grid.topology
         p, q = np.eye(size, 2 * size), np.eye(size, 2 * size, size)
-        running = (grid.gen_on > 0) & topology.bus_on[topology.gen_bus]
+        running = gen_in_service(grid) > 0
         capacity = np.sum(grid.pmax[running]) - np.minimum(grid.pd, 0)[topology.bus_on].sum()
         normals = np.concatenate([-q, q - p, p.sum(0, keepdims=True), p])
         limits = np.concatenate([np.zeros(2 * size), [capacity], np.full(size, np.inf)])

@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxopf.grid import ISOLATED, PQ, PV, REFERENCE, Grid
+from jaxopf.grid import ISOLATED, PQ, PV, REFERENCE, Grid, islands
 from jaxopf.io.build import build_grid
-from jaxopf.io.check import islands
 from jaxopf.io.pandapower.checks import check_net, flag, number, reporting
 from jaxopf.io.pandapower.generators import FLEXIBLE, list_generators, read_costs
 from jaxopf.io.pandapower.start import starting_angles

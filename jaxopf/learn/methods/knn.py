@@ -1,5 +1,6 @@
 """K-nearest-neighbour regression."""
 
+import warnings
 from dataclasses import dataclass
 
 import jax.numpy as jnp
@@ -9,8 +10,9 @@ from jaxtyping import Array, Float, Int
 
 from jaxopf.data.dataset import Dataset
 from jaxopf.data.settings import setting
+from jaxopf.errors import InputWarning
 from jaxopf.grid import Grid
-from jaxopf.learn.proxy import Method, Proxy, State
+from jaxopf.learn.proxy import Method, Proxy, State, warn_of_outages
 from jaxopf.solution import Prediction
 
 _FIELDS = ("pg", "qg", "vm", "va")
@@ -61,6 +63,10 @@ class Knn(Method):
     k: int = setting(100, at_least=1)
 
     def fit(self, train: Dataset, key: Array, progress: bool = False) -> Proxy:
+        warn_of_outages(self, train)
+        if self.k >= len(train):
+            message = f"knn: k is {self.k}, so it always gives the mean of all {len(train)} samples. Lower k."
+            warnings.warn(message, InputWarning, stacklevel=3)
         return self.proxy(train, remember(train))
 
     def predict(self, state: State, grid: Grid, pd: Array, qd: Array) -> Prediction:

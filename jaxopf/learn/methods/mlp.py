@@ -26,7 +26,7 @@ from jaxopf.learn.networks import (
     unstandardize,
     with_weights,
 )
-from jaxopf.learn.proxy import Method, Proxy, State
+from jaxopf.learn.proxy import Method, Proxy, State, warn_of_outages
 from jaxopf.learn.training import Trainer
 from jaxopf.solution import Prediction
 
@@ -55,6 +55,7 @@ class Mlp(Method):
     validation: float = setting(0.1, above=0, below=1)
 
     def fit(self, train: Dataset, key: Array, progress: bool = False) -> Proxy:
+        warn_of_outages(self, train)
         split_key, *keys = jax.random.split(key, 1 + self.seeds)
         parts = train.split(1 - self.validation, key=split_key) if self.seeds > 1 else (train, train)
         loads = [np.concatenate([part.pd, part.qd], axis=1) for part in parts]

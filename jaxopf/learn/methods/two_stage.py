@@ -14,7 +14,7 @@ from jax import Array
 from jaxopf.data.atomic import PathLike
 from jaxopf.data.batches import in_chunks
 from jaxopf.data.dataset import Dataset, require_samples
-from jaxopf.data.identity import grid_difference
+from jaxopf.data.identity import digest, grid_difference
 from jaxopf.data.partition import RegionChoice
 from jaxopf.data.progress import progress_bar
 from jaxopf.data.settings import as_key, setting
@@ -22,7 +22,7 @@ from jaxopf.errors import InputError
 from jaxopf.grid import ARRAYS, Grid
 from jaxopf.learn import border, jobs, subgrid
 from jaxopf.learn.angles import BranchPrediction, as_prediction, spanning_tree
-from jaxopf.learn.checkpoints import Checkpoint, digest, first_checkpoint
+from jaxopf.learn.checkpoints import Checkpoint, first_checkpoint
 from jaxopf.learn.dual_training import Clock, DualMethod, Job
 from jaxopf.learn.point_network import fill
 from jaxopf.learn.proxy import METHODS, LoadRange, Proxy, State

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -12,7 +11,7 @@ from jaxopf.data.batches import chunk_size
 from jaxopf.data.dataset import OUTAGES, Dataset
 from jaxopf.data.labelling import label
 from jaxopf.data.progress import progress_bar
-from jaxopf.data.settings import setting
+from jaxopf.data.settings import host_random, setting
 from jaxopf.errors import InputError
 from jaxopf.learn.methods.physics_net import PhysicsNet
 from jaxopf.learn.physics_training import PARTS, Learner
@@ -71,8 +70,8 @@ class WorthLearning(PhysicsNet):
             raise InputError(f"on_round must be a function of (proxy, data), not {on_round!r}.")
         admit(train.grid, opf=True)
         learner = Learner(self, train, key, len(train) + self.rounds * self.per_round)
-        random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-        box = load_box(self.spread, train.grid, self.proxy(train, {}).load_range)
+        random = host_random(key)
+        box = load_box(self.spread, train.grid, LoadRange.of(train))
         data, history = train, list[dict[str, Any]]()
         with progress_bar(f"Training {self.name}", (self.rounds + 1) * PARTS, progress) as advance:
             while True:

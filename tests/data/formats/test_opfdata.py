@@ -67,7 +67,7 @@ def test_mixed_grids_and_foreign_files_are_refused(data, tmp_path):
         (tmp_path / "example_9.json").write_text(text)
         with pytest.raises(InputError, match=cause):
             load_dataset(tmp_path)
-    for options, cause in (({"split": 1}, "no option"), ({"limit": 0}, "at least 1"), ({"grid": ""}, "only")):
+    for options, cause in (({"limit": 0}, "at least 1"), ({"grid": ""}, "only")):
         with pytest.raises(InputError, match=cause):
             load_dataset(tmp_path, **options)
 
