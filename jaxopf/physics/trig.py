@@ -34,8 +34,8 @@ def phasor(radius: Array | float, angle: Array) -> tuple[Array, Array]:
         return radius * jnp.cos(angle), radius * jnp.sin(angle)
     half = angle / 2 - np.pi * jnp.floor(angle * (0.5 / np.pi) + 0.5)
     # XLA stores the result of a division, where it would repeat a product inside each of its users.
-    # The 1e-100 changes only a denominator of zero.
-    tangent = half * _horner(_P, half * half) / (_horner(_Q, half * half) + 1e-100)
+    # The denominator reaches zero at an angle of pi.
+    tangent = half * _horner(_P, half * half) / jnp.maximum(_horner(_Q, half * half), 1e-100)
     norm = 1 + tangent * tangent
     return radius * (1 - tangent * tangent) / norm, 2 * radius * tangent / norm
 
