@@ -53,7 +53,8 @@ class LoadRange(NamedTuple):
     @classmethod
     def of(cls, data: Dataset) -> "LoadRange":
         """The range of these samples."""
-        return cls(data.pd.min(0), data.pd.max(0), data.qd.min(0), data.qd.max(0))
+        pd, qd = np.asarray(data.pd), np.asarray(data.qd)  # JAX would compile for each number of samples
+        return cls(*jax.device_put((pd.min(0), pd.max(0), qd.min(0), qd.max(0))))
 
 
 @jax.tree_util.register_dataclass
