@@ -8,8 +8,9 @@ from hypothesis import settings
 
 from jaxopf.cli._common import prefer_solver_flags
 
-# Most of the suite's time is compilation. tests/solve/test_platforms.py runs the solvers without these flags.
+# These flags halve the suite's time, which is mostly compilation. solve/test_platforms.py runs without them.
 prefer_solver_flags()
+os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")

@@ -50,6 +50,22 @@ assert len(jaxopf.parallel_vmap(abs)(levels[:6]).sharding.device_set) == 2
     run(script, XLA_FLAGS="")
 
 
+def test_a_batch_of_opfs_and_its_gradients_under_the_default_compiler_flags():
+    script = """
+import jax, numpy as np, jaxopf
+jax.config.update("jax_enable_x64", True)
+grid = jaxopf.load_grid("pglib_opf_case14_ieee")
+pds = np.linspace(0.8, 1.1, 20)[:, None] * grid.pd
+cost = lambda pd: jaxopf.ac_opf(grid.replace(pd=pd)).cost
+costs, slopes = jax.jit(jax.vmap(jax.value_and_grad(cost)))(pds)
+for k in (0, 10, 19):
+    truth = lambda level: jaxopf.ipopt_opf(grid.replace(pd=level * pds[k])).cost
+    np.testing.assert_allclose(costs[k], truth(1), rtol=1e-6)
+    np.testing.assert_allclose(slopes[k] @ pds[k], (truth(1.001) - truth(0.999)) / 0.002, rtol=1e-4)
+"""
+    run(script, XLA_FLAGS="")
+
+
 def test_the_search_and_its_opfs_split_over_devices():
     script = """
 import jax, numpy as np, jaxopf
