@@ -53,7 +53,7 @@ def flow(case: str, count: int, cores: int) -> dict[str, Any]:
     errors = {name: float(np.abs(run() - ours).max()) for name, run in sweeps.items()}
     assert errors["NR_KLU"] < 1e-6, errors
     peers = {name: run for name, run in sweeps.items() if errors[name] < 1e-6}
-    seconds = race({"jaxopf": lambda: value(*args), "gradient": lambda: gradient(*args)} | peers)
+    seconds = race({"jaxopf": lambda: value(*args), "gradient": lambda: gradient(*args)} | peers, 21)
     fastest = min(peers, key=seconds.__getitem__)
     return {
         "jaxopf, us": 1e6 * seconds["jaxopf"] / count,
@@ -121,13 +121,13 @@ def growth(solve: Any, grid: Any, count: int) -> dict[str, Any]:
             partial(compiled, *args),
             compiled.memory_analysis().temp_size_in_bytes,
         )
-    *_, converged, iterations = runs[1]()
-    seconds = race(runs, rounds=3 if grid.n_bus < 10_000 else 1)
+    once, (*_, converged, iterations) = timed(runs[1])
+    seconds = race(runs, rounds=5 if once < 2 else 1)
     kilobytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1024 if sys.platform == "darwin" else 1)
     return {
         "solved": int(converged.sum()),
         "iterations": float(iterations.mean()),
-        "us a sample and bus": 1e6 * seconds[1] / count / grid.n_bus,
+        "us a sample and bus": 1e6 * seconds[10] / (10 * count) / grid.n_bus,
         "10 x batch: time": seconds[10] / seconds[1],
         "scratch, kB a bus": scratch[1] / 1e3 / grid.n_bus,
         "10 x batch: scratch": scratch[10] / scratch[1],

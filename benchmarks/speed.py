@@ -53,7 +53,12 @@ TABLES = {
             "Growth of the AC-OPF",
             [
                 ("opf_growth", case, batch, 1)
-                for case, batch in (("case118_ieee", 64), ("case1354_pegase", 16), ("case13659_pegase", 8))
+                for case, batch in (
+                    ("case118_ieee", 64),
+                    ("case1354_pegase", 16),
+                    ("case6470_rte", 4),
+                    ("case13659_pegase", 4),
+                )
             ],
         ),
     ],

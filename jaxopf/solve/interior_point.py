@@ -19,13 +19,18 @@ from jaxopf.solve.formulation import Found, Problem, Root, constraints, to_solut
 from jaxopf.solve.implicit import finite
 from jaxopf.solve.stopping import RUNNING, Residuals, Watch, judge, measure, worst_violation
 from jaxopf.sparse.lanes import lane_count, largest, select, total, widen
-from jaxopf.sparse.schedule import native
+from jaxopf.sparse.schedule import native, wide_schedule
 
 _MAX_ANGLE_STEP, _MAX_MAGNITUDE_STEP = 0.5, 0.25
 
 
 def tile_width(n_bus: int) -> int:
-    """Lanes in a CPU tile. A tile runs as long as its slowest lane, so it is narrower than a power flow's."""
+    """Lanes in a CPU tile. It runs as long as its slowest lane, so it is narrower than a power flow's.
+
+    On a CPU, lanes gain nothing once a single sample outgrows the cache.
+    """
+    if n_bus >= 5000 and not wide_schedule():
+        return 1
     return 16 if n_bus < 1000 else 8
 
 
