@@ -102,7 +102,7 @@ def _advance(problem: Problem, state: _State, now: Residuals) -> _State:
     step, convex, mu = find_step(problem, root, slack, now, state.shift)
     delta, own, _ = problem.end_voltages(step.root.point)
     size = largest(jnp.maximum(jnp.abs(delta) / _MAX_ANGLE_STEP, jnp.abs(own) / _MAX_MAGNITUDE_STEP))
-    primal, dual = jnp.minimum(step.primal, 1 / size), step.dual
+    primal, dual = jnp.minimum(step.primal, 1 / jnp.maximum(size, 1)), step.dual
     point, new_slack = tree_map(
         lambda x, dx: x + primal * dx, (root.point, slack), (step.root.point, step.slack)
     )

@@ -108,4 +108,6 @@ def largest(tree: Any) -> Array:
 
 def _reduce(combine: Callable[..., Array], start: float, tree: Any) -> Array:
     leaves = [leaf.reshape(-1, leaf.shape[-1]) for leaf in jax.tree.leaves(tree) if leaf.size]
+    if not leaves:
+        return jnp.full(1, start, float)
     return fold(combine, start, jnp.concatenate(widen(leaves, lane_count(leaves))))

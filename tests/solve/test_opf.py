@@ -28,6 +28,18 @@ def test_a_grid_with_phase_shifters_that_defeats_a_flat_start(worst_violation):
     np.testing.assert_allclose(best.cost, 1.4025e6, rtol=1e-4)
 
 
+@pytest.mark.parametrize("solver", [dc_opf, ipopt_opf])
+def test_on_a_single_bus_the_marginal_costs_are_equal(solver):
+    case = {
+        "baseMVA": 100,
+        "bus": np.array([[1, 3, 90, 10, 0, 0, 1, 1, 0, 230, 1, 1.1, 0.9]]),
+        "gen": np.array([[1, 0, 0, 100, -100, 1, 100, 1, 200, 0]] * 2),
+        "branch": np.zeros((0, 13)),
+        "gencost": np.array([[2, 0, 0, 3, 0.1, 10, 0], [2, 0, 0, 3, 0.2, 10, 0]]),
+    }
+    np.testing.assert_allclose(solver(jaxopf.load_grid(case)).pg, [0.6, 0.3], atol=1e-5)
+
+
 def test_piecewise_and_reactive_costs_match_matpower():
     piecewise, reactive = jaxopf.load_grid(case30pwl()), jaxopf.load_grid(case30Q())
     # With the same array shapes, the two share one compiled solver.
