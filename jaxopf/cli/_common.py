@@ -14,6 +14,13 @@ import typer
 
 from jaxopf.errors import InputError
 
+
+def choices(package: str) -> str:
+    """The names of a `Catalog`, found without importing JAX."""
+    files = sorted(Path(__file__).parents[1].joinpath(package).glob("[!_]*.py"))
+    return "One of: " + ", ".join(file.stem.replace("_", "-") for file in files) + "."
+
+
 Case = Annotated[str, typer.Argument(metavar="CASE", help="A PGLib name, or a MATPOWER or pandapower file.")]
 Data = Annotated[Path, typer.Argument(metavar="DATA", help="A data set, ours or another project's.")]
 Model = Annotated[Path, typer.Argument(metavar="MODEL", help="A model saved by `jaxopf train`.")]
@@ -25,7 +32,7 @@ Limit = Annotated[
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 Seed = Annotated[int, typer.Option(metavar="S", help="Fixes every random choice.")]
-SamplerName = Annotated[str, typer.Option("--sampler", metavar="NAME", help="How to draw the loads.")]
+SamplerName = Annotated[str, typer.Option("--sampler", metavar="NAME", help=choices("data/samplers"))]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the output if it exists.")]
 Redispatch = Annotated[bool, typer.Option(help="Also score the repair to a feasible point.")]
 

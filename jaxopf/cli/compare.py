@@ -38,6 +38,7 @@ def compare(
     from jaxopf.data.atomic import check_target
     from jaxopf.data.sampling import SAMPLERS
     from jaxopf.data.settings import as_key, checked_setting
+    from jaxopf.evaluate.report import KEY
 
     given = cli.parse_settings(settings)
     chosen = _methods(methods, given)
@@ -66,8 +67,9 @@ def compare(
     counts = {"train": len(train), "test": len(test), "unsolved": len(data.unsolved)}
     result = {"case": grid.name, "seed": seed, "sampler": sampler, "samples": n, **counts}
     result["methods"] = {name: report.to_dict() for name, report in reports.items()}
-    title = "{}: {train} training and {test} test samples, {unsolved} unsolved".format(grid.name, **counts)
-    cli.show(result, [title, "", *cli.table(_rows(reports))], as_json)
+    title = f"{grid.name}: {len(train)} training and {len(test)} test samples"
+    title += f" ({counts['unsolved']} more had no solution)" if counts["unsolved"] else ""
+    cli.show(result, [title, "", *cli.table(_rows(reports)), "", *KEY], as_json)
     if output is not None:
         _save(output, result, reports, title)
 

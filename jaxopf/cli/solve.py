@@ -74,7 +74,7 @@ def _numbers(grid: Any, found: Any) -> dict[str, Any]:
 def _lines(result: dict[str, Any], grid: Any) -> list[str]:
     gen, bus, on = result["gen"], result["bus"], grid.topology.bus_on
     problem = {"ac": "AC-OPF", "dc": "DC-OPF", "pf": "Power flow"}[result["model"]]
-    lines = [f"{grid.name}: {problem} solved by {result['solver']} in {result['iterations']} iterations", ""]
+    lines = [f"{grid.name}: {problem} solved by {result['solver']} at iteration {result['iterations']}", ""]
     if result["cost"] is not None:
         lines.append(f"{'Cost':<12}{result['cost']:.2f} $/h")
     load = grid.base_mva * float(grid.pd[on].sum())
@@ -91,4 +91,6 @@ def _lines(result: dict[str, Any], grid: Any) -> list[str]:
     rows = [
         [str(i), str(at), f"{p:z.2f}", f"{q:z.2f}", f"{v:.4f}"] for i, (at, p, q, v) in enumerate(columns, 1)
     ]
+    if result["model"] == "pf":
+        lines.append("The case's set-points are held, and no limit is enforced.")
     return [*lines, "", *cli.table([["gen", "bus", "pg [MW]", "qg [MVAr]", "vm [p.u.]"], *rows])]

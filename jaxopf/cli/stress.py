@@ -38,9 +38,8 @@ def stress(
     from jaxopf.learn.search import load_box, search_in_chunks
 
     random = np.random.default_rng(checked_setting("--seed", seed, int, at_least=0))
-    spread = checked_setting("--spread", spread, float | None, above=0)
     proxy = jaxopf.load_proxy(model)
-    grid, box = proxy.grid, load_box(spread, proxy.grid, proxy.load_range)
+    grid, box = proxy.grid, load_box(spread, proxy.grid, proxy.load_range, "--spread")
     data = _random_starts(grid, np.asarray(box), starts, random)
 
     def only_set_points(pd: Any, qd: Any) -> jaxopf.Prediction:
@@ -61,6 +60,7 @@ def stress(
     result |= {"feasible": len(order), "worst_start": at_random, "worst": worst}
     lines = [
         f"{proxy.method.name} on {grid.name}: {len(order)} of {len(data)} searches ended at feasible loads",
+        "A violation is the sum of all that is broken in p.u., times the base power.",
         f"The worst violation at their random starts is {at_random:.4g} MW.",
     ]
     cli.show(result, lines + [line for case in worst for line in _lines(grid, case)], as_json)

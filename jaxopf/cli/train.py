@@ -12,7 +12,7 @@ from jaxopf.cli import _common as cli
 
 def train(
     data: cli.Data,
-    method: Annotated[str, typer.Option(metavar="NAME", help="The method, such as knn or mlp.")],
+    method: Annotated[str, typer.Option(metavar="NAME", help=cli.choices("learn/methods"))],
     output: Annotated[Path, typer.Option("-o", "--output", metavar="MODEL", help="The HDF5 file to write.")],
     settings: Annotated[list[str] | None, cli.settings_option("method")] = None,
     seed: cli.Seed = 0,

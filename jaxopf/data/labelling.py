@@ -1,5 +1,6 @@
 """Label loads with their exact AC-OPF solutions."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
@@ -10,7 +11,7 @@ from jaxopf.data.batches import chunk_size, chunks, count_rows, in_chunks, join_
 from jaxopf.data.dataset import SOLVERS, Dataset, Unsolved, over_grids
 from jaxopf.data.progress import progress_bar
 from jaxopf.data.settings import checked_setting
-from jaxopf.errors import InputError
+from jaxopf.errors import InputError, InputWarning
 from jaxopf.grid import ARRAYS, Grid, require_grid
 from jaxopf.solution import Solution
 from jaxopf.solve.gate import admit
@@ -43,6 +44,13 @@ def label(
     require_grid(grid, "label")
     solver = checked_setting("solver", solver, Solver)
     scenarios = checked_scenarios(grid, pd=pd, qd=qd, branch_on=branch_on, gen_on=gen_on)
+    least, capacity = scenarios["pd"][:, grid.topology.bus_on].sum(1).min(), np.asarray(grid.pmax).sum()
+    if least > capacity:
+        message = (
+            f"Every scenario's load is at least {least:.4g} p.u., and the generators have {capacity:.4g}. "
+            "If the loads are in MW, divide them by grid.base_mva."
+        )
+        warnings.warn(message, InputWarning, stacklevel=2)
     with progress_bar("Labelling", count_rows(scenarios), progress) as advance:
         attempts = attempt(grid, scenarios, solver, advance)
     return jax.device_put(sort_attempts(grid, scenarios, *attempts, {"solver": solver}))

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxopf.evaluate.report import METRICS, Report
+from jaxopf.evaluate.report import KEY, METRICS, Report
 
 # Below these, a value is a solver's tolerance.
 _FLOORS = {"p.u.^2": 1e-12, "p.u.": 1e-7, "%": 1e-5}
@@ -16,12 +16,12 @@ def plot_reports(reports: Mapping[str, Report], title: str = "") -> Figure:
     """One panel a metric and one row a proxy: a dot at the mean, and a line on to the worst sample."""
     names = list(next(iter(reports.values())).values)
     rows = -(-len(names) // 3)
-    figure = Figure(figsize=(10, 0.8 + rows * (0.9 + 0.28 * len(reports))), layout="constrained")
+    figure = Figure(figsize=(10, 1.2 + rows * (0.9 + 0.28 * len(reports))), layout="constrained")
     for axes, name in zip(figure.subplots(rows, 3, sharey=True).ravel(), names, strict=False):
         _panel(axes, name, reports)
     figure.suptitle(title, parse_math=False)
     figure.supxlabel(
-        "Dot: mean.  Tick: 95th percentile.  End of line: worst sample.  Lower is better.", size=9
+        "\n".join(["Dot: mean.  Tick: 95th percentile.  End of line: worst sample.", *KEY]), size=9
     )
     return figure
 

@@ -18,6 +18,11 @@ METRICS = {
     "delta_v": ("delta v", "p.u."),
     "delta_c": ("delta C", "%"),
 }
+KEY = (
+    "MSE: squared error against the exact OPF.  VIOL: excess over limits, after a power flow.",
+    "delta: the move to the nearest feasible point, and that point's extra cost C.",
+    "p, q: active and reactive generation.  v: voltage.  s: branch flow.  Lower is better.",
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

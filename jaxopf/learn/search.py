@@ -163,12 +163,14 @@ def space_of(space: SpaceName, conditioned: bool) -> Callable[..., ascent.Space]
     return ascent.box
 
 
-def load_box(bounds: Any, grid: Grid, default: LoadRange) -> LoadRange:
-    """The box that the `bounds` of `worst_case` stand for."""
+def load_box(bounds: Any, grid: Grid, default: LoadRange, name: str = "bounds") -> LoadRange:
+    """The box that the `bounds` of `worst_case` stand for. `name` is what the user calls them."""
     if bounds is None:
         return default
     if not isinstance(bounds, tuple | list):
-        spread = checked_setting("bounds", bounds, float, above=0)
+        spread = checked_setting(name, bounds, float, above=0)
+        if spread > 1:
+            raise InputError(f"{name} is a share, at most 1. For {spread:g}%, give {spread / 100:g}.")
         return LoadRange(*(d + sign * spread * jnp.abs(d) for d in (grid.pd, grid.qd) for sign in (-1, 1)))
     if [np.shape(end) for end in bounds] != [(grid.n_bus,)] * 4:
         raise InputError(f"bounds must be (pd_min, pd_max, qd_min, qd_max), each of shape ({grid.n_bus},).")

@@ -10,6 +10,8 @@ import pytest
 
 import jaxopf
 from jaxopf.cli._common import parse_settings, table
+from jaxopf.data.sampling import SAMPLERS
+from jaxopf.learn.proxy import METHODS
 from tests.fixtures.stored import CASE, DATASET, FOLDER, dataset
 
 MODEL = FOLDER / "knn.h5"
@@ -50,8 +52,12 @@ def test_solve_reaches_the_baseline(run, flags, cost):
 def test_generate_train_and_evaluate(run):
     assert json.loads(run("generate", CASE, "-n", 20, "-o", "data.h5", "--json")[1])["solved"] == 20
     assert run("train", "data.h5", "--method", "knn", "--set", "k=1", "-o", "model.h5")[0] == 0
-    result = json.loads(run("evaluate", "model.h5", "data.h5", "--no-redispatch", "--json")[1])
-    assert (result["samples"], result["max"]["mse_p"]) == (20, 0)
+    _, text, errors = run("evaluate", "model.h5", "data.h5", "--no-redispatch", "--json")
+    result = json.loads(text)
+    assert (result["samples"], result["max"]["mse_p"]) == (20, 0) and "another --seed" in errors
+    run("generate", CASE, "-n", 20, "--seed", 1, "-o", "test.h5")
+    _, text, errors = run("evaluate", "model.h5", "test.h5", "--no-redispatch")
+    assert "Lower is better" in text and "another --seed" not in errors
     status, _, errors = run("train", "data.h5", "--method", "knn", "-o", "data.h5", "--overwrite")
     assert status == 1 and "is an input" in errors
     status, _, errors = run("generate", "data.h5", "-n", 5, "-o", "data.h5", "--overwrite")
@@ -92,6 +98,7 @@ def test_predict_warns_restores_and_keeps_text_as_text(run):
         (("compare", CASE, "--methods", "knn,[red]nn"), "no method '[red]nn'"),
         (("compare", CASE, "-n", 0), "-n must be at least 5"),
         (("generate", CASE, "-n", 5, "-o", "."), "is a folder"),
+        (("stress", MODEL, "--spread", 20), "For 20%, give 0.2"),
         (("train", DATASET, "--method", "mlp", "--set", "epochs=many", "-o", "m"), "whole number"),
         (("train", DATASET, "--method", "knn", "-o", MODEL), "already exists"),
         (("evaluate", MODEL, DATASET, "--limit", 3), "limit is only for other projects"),
@@ -117,3 +124,9 @@ def test_a_wide_table_wraps_at_80_columns():
     assert [cell for line in lines if line.startswith("row") for cell in line.split()[1:]] == list(
         map(str, range(12))
     )
+
+
+@pytest.mark.parametrize(("command", "catalog"), [("train", METHODS), ("generate", SAMPLERS)])
+def test_help_lists_the_choices(run, command, catalog):
+    text = "".join(run(command, "--help")[1].split())
+    assert all(name in text for name in catalog.names())

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from jaxopf import InputError, Status, label
+from jaxopf import InputError, InputWarning, Status, label
 from jaxopf.data import labelling
 from tests.fixtures.stored import dataset
 
@@ -55,3 +55,9 @@ def test_bad_loads_are_refused(loads):
         label(grid, pd * np.nan, qd)
     with pytest.raises(InputError, match="'auto' or 'jax' or 'ipopt'"):
         label(grid, pd, qd, solver="gurobi")
+
+
+def test_loads_in_megawatts_are_named(loads):
+    grid, pd, qd = loads
+    with pytest.warns(InputWarning, match=r"divide them by grid\.base_mva"):
+        assert not len(label(grid, 100 * pd, 100 * qd, solver="jax"))

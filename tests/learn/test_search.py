@@ -89,6 +89,7 @@ def test_a_users_function_is_searched_on_sharded_starts_with_no_host_callback(sp
         (None, {"space": "ball"}, "space must be 'box' or 'feasible-set'"),
         (None, {"steps": 0}, "steps must be at least 1"),
         (None, {"bounds": -0.2}, "bounds must be above 0"),
+        (None, {"bounds": 20}, "For 20%, give 0.2"),
         (None, {"bounds": (0.8, 1.2)}, r"each of shape \(14,\)"),
         (None, {"bounds": [np.ones(14), np.zeros(14)] * 2}, "pd at bus 1 runs from 1 to 0"),
         (None, {"conditioned": False}, "only with space"),

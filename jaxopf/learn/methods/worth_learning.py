@@ -71,7 +71,7 @@ class WorthLearning(PhysicsNet):
         admit(train.grid, opf=True)
         learner = Learner(self, train, key, len(train) + self.rounds * self.per_round)
         random = host_random(key)
-        box = load_box(self.spread, train.grid, LoadRange.of(train))
+        box = load_box(self.spread, train.grid, LoadRange.of(train), "spread")
         data, history = train, list[dict[str, Any]]()
         with progress_bar(f"Training {self.name}", (self.rounds + 1) * PARTS, progress) as advance:
             while True:
