@@ -52,7 +52,8 @@ def _power_flow(grid: Grid, voltages: Voltages, tol: float, max_iterations: int,
     def solve(problem: FlowProblem, root: Voltages, found: Found, b: Pair, transposed: bool = False) -> Pair:
         kernel = partial(newton.solve_jacobian, topology=grid.topology, transposed=transposed)
         holds = flow_problem.holds(problem, found.side)
-        return lanewise(kernel, width)(problem.model, holds, root, b)
+        # Here each lane has factors of its own, so fewer fit in the cache.
+        return lanewise(kernel, min(width, 48))(problem.model, holds, root, b)
 
     solver = Implicit(
         flow_problem.pose,
