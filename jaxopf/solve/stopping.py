@@ -15,6 +15,7 @@ from jaxopf.sparse.lanes import largest, total
 RUNNING = -1
 _CERTIFICATES = 3  # in a row, since each holds for the linearized constraints only
 _PATIENCE = 50  # iterations without progress towards feasibility; half as many if the multipliers object too
+_NEAR = 1e-3  # p.u. of violation. A search that came this near may be stalling only at a saddle of the cost.
 
 
 class Residuals(NamedTuple):
@@ -92,7 +93,8 @@ def judge(problem: Problem, root: Root, now: Residuals, watch: Watch, tol: Array
         stalled=jnp.where(progress, 0, watch.stalled + 1 + (excess > 0)).astype(jnp.int32),
     )
     never_feasible = watch.best_violation > tol
-    infeasible = never_feasible & ((watch.certificates >= _CERTIFICATES) | (watch.stalled >= _PATIENCE))
+    stuck = (watch.stalled >= _PATIENCE) & (watch.best_violation > _NEAR)
+    infeasible = never_feasible & ((watch.certificates >= _CERTIFICATES) | stuck)
     # Sums carry a NaN along, where a vectorized maximum may drop it.
     failed = ~jnp.isfinite(excess + room + gap + now.gap_allowed)
     status = jnp.select(
