@@ -53,7 +53,8 @@ class LoadRange(NamedTuple):
     @classmethod
     def of(cls, data: Dataset) -> "LoadRange":
         """The range of these samples."""
-        pd, qd = np.asarray(data.pd), np.asarray(data.qd)  # JAX would compile for each number of samples
+        # On the host unless traced, or JAX would compile for each number of samples.
+        pd, qd = jax.device_get((data.pd, data.qd))
         return cls(*jax.device_put((pd.min(0), pd.max(0), qd.min(0), qd.max(0))))
 
 
