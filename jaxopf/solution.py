@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxopf.errors import brief
-from jaxopf.grid import Grid
+from jaxopf.grid import Grid, Topology
 
 # The element that each array of a Solution has a row for.
 PRIMAL = {"vm": "bus", "va": "bus", "pg": "gen", "qg": "gen"} | dict.fromkeys(
@@ -173,6 +173,11 @@ class Solution(_Record):
         return self.cost if self.cost is None or self.terms_cost is None else self.cost + self.terms_cost
 
     dead: Bool[Array, "bus"] | None = None
+
+
+def live_buses(topology: Topology, solution: Solution) -> np.ndarray:
+    """Which buses have a voltage, on the host: those in service, less any that a power flow de-energized."""
+    return topology.bus_on if solution.dead is None else ~np.asarray(solution.dead)
 
 
 def as_solved(grid: Grid, solution: Solution) -> Grid:

@@ -137,14 +137,14 @@ def solve_all(
             count_rows(problems), SOLVERS.index("ipopt"), np.int8
         )
     found = in_chunks(batched, problems, chunk_size_for(count_rows(problems)), advance)
-    again = ~np.isin(found.status, [Status.SOLVED, Status.INFEASIBLE]) & (solver == "auto")
-    if again.any() and ipopt_missing():
-        again[:] = False
-    if again.any():
+    maker = np.full(count_rows(problems), SOLVERS.index("jax"), np.int8)
+    again = ~np.isin(found.status, [Status.SOLVED, Status.INFEASIBLE])
+    if solver == "auto" and again.any() and not ipopt_missing():
+        maker[again] = SOLVERS.index("ipopt")
         for name, rows in vars(one_by_one(single, take_rows(problems, again))).items():
             if rows is not None:
                 getattr(found, name)[again] = rows
-    return found, np.where(again, SOLVERS.index("ipopt"), SOLVERS.index("jax")).astype(np.int8)
+    return found, maker
 
 
 def sort_attempts(

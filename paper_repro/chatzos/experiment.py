@@ -27,6 +27,7 @@ MODELS: dict[str, tuple[str, dict[str, Any]]] = {
     "paper-D": ("two-stage", _PAPER),
     "linear": ("linear", {}),
 }
+_OURS = ("O", "D")  # with our own networks: those that are tuned, and drawn
 _TRIAL_SHARE, _VALIDATION_SHARE = 0.1, 0.1  # of the budget, and of the training samples
 
 
@@ -133,11 +134,11 @@ def _case(folder: Path, protocol: Protocol, case: Case) -> dict[str, Any]:
 
     def train(model: str) -> dict[str, Any]:
         method, settings = MODELS[model]
-        if model != "linear":
-            settings = {**settings, **case.settings} | (
-                {"regions": case.regions} if method == "two-stage" else {}
-            )
-        tuned = case.trials and model in ("O", "D")
+        if method != "linear":
+            settings = {**settings, **case.settings}
+        if method == "two-stage":
+            settings = settings | {"regions": case.regions}
+        tuned = case.trials and model in _OURS
         chosen = (
             steps.json(f"{model}-trials", partial(_best, method, settings, case, train_path)) if tuned else {}
         )
@@ -149,7 +150,7 @@ def _case(folder: Path, protocol: Protocol, case: Case) -> dict[str, Any]:
 
     def score(model: str) -> dict[str, Any]:
         found = measures.accuracy(guesses(model), test(), data["moves"], regions)
-        return found | ({"trace": figures.trace(guesses(model), test())} if model in ("O", "D") else {})
+        return found | ({"trace": figures.trace(guesses(model), test())} if model in _OURS else {})
 
     def solve(model: str | None, count: int) -> dict[str, Any]:
         return measures.solve(

@@ -15,7 +15,7 @@ from jaxopf.io.matpower.columns import ALL_COLUMNS, FLOW_LIMIT
 from jaxopf.io.no_opf import labelled_place, missing_costs, refusal
 from jaxopf.io.place import Place, marked
 from jaxopf.physics import bus_balance
-from jaxopf.solution import Solution, as_solved
+from jaxopf.solution import Solution, as_solved, live_buses
 
 Case = dict[str, str | float | np.ndarray | coo_array]
 Columns = dict[str, ArrayLike]
@@ -108,8 +108,8 @@ def _bus_types(
     for candidates in (held, supplied & optimum):
         reference |= first(candidates) & ~np.isin(island, island[reference])
     dead = ~np.isin(island, island[reference]) | ~topology.bus_on
-    if solution is not None and solution.dead is not None:
-        dead |= np.asarray(solution.dead)
+    if solution is not None:
+        dead |= ~live_buses(topology, solution)
     for row in marked(dead & topology.bus_on & ((grid.pd != 0) | (grid.qd != 0))):
         place.warn(
             f"no slack reaches bus {grid.bus_id[row]}, so it is out of service, and its load unserved."
@@ -193,7 +193,7 @@ def _branch_columns(grid: Grid, on: np.ndarray) -> Columns:
 
 
 def _warn_of_imbalance(grid: Grid, solution: Solution, place: Place) -> None:
-    served = np.ones(grid.n_bus, bool) if solution.dead is None else ~solution.dead
+    served = live_buses(grid.topology, solution)
     errors = served * np.hypot(*bus_balance(grid, solution.vm, solution.va, solution.pg, solution.qg))
     if errors.max() > _IMBALANCE:
         place.warn(

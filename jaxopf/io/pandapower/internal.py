@@ -72,9 +72,9 @@ def internal_model(net: Any) -> Model:
     tables = _function("pd2ppc", "_pd2ppc")(net)[0]
     net.update(whole)
     try:
-        rows = [net["_pd2ppc_lookups"][name] for name in ("bus", "branch", "aux")]
-        switches = net.switch.index[net["_impedance_bb_switches"] if "switch" in rows[1] else []]
-        return Model(tables["bus"], tables["branch"], rows[0], rows[1], rows[2], switches)
+        rows = net["_pd2ppc_lookups"]
+        switches = net.switch.index[net["_impedance_bb_switches"] if "switch" in rows["branch"] else []]
+        return Model(tables["bus"], tables["branch"], rows["bus"], rows["branch"], rows["aux"], switches)
     except KeyError as error:
         raise _moved(f"its record {error}") from None
 

@@ -9,7 +9,7 @@ from jaxopf.errors import InputError
 from jaxopf.grid import Grid
 from jaxopf.io.pandapower.generators import CONSUMERS, FLEXIBLE
 from jaxopf.io.pandapower.net import ORIGIN
-from jaxopf.solution import Solution, as_solved
+from jaxopf.solution import Solution, as_solved, live_buses
 
 # Each terminal of an element: its name, which of the element's branches it is on, and at which end.
 _TWO_ENDS = (("from", 0, "f"), ("to", 0, "t"))
@@ -44,8 +44,7 @@ def pandapower_results(grid: Grid, solution: Solution) -> dict[str, Any]:
         raise InputError("The solution did not converge, so it has no results. See its status.")
     grid, solution, tables = as_solved(grid, solution), jax.device_get(solution), {}
     # What has no voltage has no current and no price either.
-    dead = ~grid.topology.bus_on if solution.dead is None else solution.dead
-    solution = solution.replace(vm=np.where(dead, np.nan, solution.vm))
+    solution = solution.replace(vm=np.where(live_buses(grid.topology, solution), solution.vm, np.nan))
     for name, mapping in origin.items():
         if columns := _columns(name, mapping[:, 1:].T, grid, solution):
             tables[f"res_{name}"] = pandas.DataFrame(columns, index=mapping[:, 0])

@@ -12,7 +12,7 @@ from jaxopf.io.tables.results import batch_shape, on_host
 from jaxopf.physics import models
 from jaxopf.physics.limits import loading
 from jaxopf.runtime.settings import checked_setting
-from jaxopf.solution import Solution
+from jaxopf.solution import Solution, live_buses
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -80,7 +80,7 @@ def _shown(grid: Grid, solution: Solution, buses: BusValue) -> tuple[np.ndarray,
         raise InputError("The solution has not converged. Leave it out, or see jaxopf.diagnose(grid).")
     if (values := getattr(solution, buses)) is None:
         raise InputError("A power flow has no prices. Use buses='vm', or solve an OPF.")
-    live = topology.bus_on if solution.dead is None else ~solution.dead
+    live = live_buses(topology, solution)
     flows: Any = np.r_[solution.pf, solution.pt], np.r_[solution.qf, solution.qt]
     own: Any = np.where(live, solution.vm, 1)[models.end_buses(topology)[0]]
     worse = np.reshape(loading(flows, own, topology.flow_limit == "current"), (2, -1)).max(0)

@@ -12,7 +12,7 @@ from jaxopf.grid import Grid, Topology, require_grid
 from jaxopf.io.pandapower.net import ORIGIN as PANDAPOWER
 from jaxopf.io.pandapower.net import element_labels
 from jaxopf.io.powerio.powermodels import ORIGIN as POWERMODELS
-from jaxopf.solution import PRIMAL, Solution, Status
+from jaxopf.solution import PRIMAL, Solution, Status, live_buses
 
 if TYPE_CHECKING:
     import pandas
@@ -113,7 +113,7 @@ def _values(name: str, axis: str, topology: Topology, solution: Solution) -> np.
     scales |= {f"per_{unit}": 1 / scale for unit, scale in scales.items()}
     meaningful = np.asarray(solution.converged)[..., None]
     if axis == "bus":
-        meaningful = meaningful & (topology.bus_on if solution.dead is None else ~np.asarray(solution.dead))
+        meaningful = meaningful & live_buses(topology, solution)
     return np.where(meaningful, values * scales.get(COLUMNS[axis][name], 1), np.nan)
 
 
