@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint slices docs
+.PHONY: demo test slow lint slices docs
 
 demo: .venv/.core
 	$(BIN)/jaxopf compare pglib_opf_case30_ieee -o out/demo
 
 test: .venv/.test
 	$(BIN)/pytest -q -n 2 --dist loadfile
+
+slow: .venv/.test
+	$(BIN)/pytest -q -n 2 --dist loadfile -m slow
 
 lint: .venv/.lint
 	$(BIN)/ruff check .

@@ -43,7 +43,7 @@ def test_the_power_flow_and_its_gradient_match_pypower():
     np.testing.assert_allclose(slopes[::2], [rise, 0], rtol=1e-3)
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 def test_completion_trains_scores_and_is_searched():
     data = jaxopf.load_dataset(DATASET)
     proxy = jaxopf.fit("completion", data, key=0, hidden=[8], label_steps=100, flow_steps=1, corrections=4)
@@ -75,6 +75,7 @@ def test_what_needs_an_opf_says_so():
             call()
 
 
+@pytest.mark.slow
 def test_they_lower_for_a_tpu(monkeypatch):
     monkeypatch.setenv("JAXOPF_SCHEDULE", "accelerator")
     jax.clear_caches()  # or the CPU's traces of this grid would be used

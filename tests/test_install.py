@@ -14,7 +14,7 @@ import pytest
 
 import jaxopf
 
-pytestmark = pytest.mark.sweep
+pytestmark = pytest.mark.slow
 HAS_IPOPT, HAS_METIS = (importlib.util.find_spec(name) is not None for name in ("cyipopt", "pymetis"))
 BASELINE = 2178.1  # PGLib's published cost
 

@@ -23,7 +23,7 @@ def feeder(tmp_path):
     (tmp_path / "feeder.m").write_text(CASE)
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 def test_solve_says_why_there_is_no_solution(run):
     status, text, errors = run("solve", "feeder.m")
     assert status == 1 and "branch 1 (bus 10 to 30): 30 MVA above its rate" in text and "--shed" in errors
@@ -49,7 +49,7 @@ def test_solve_and_generate_take_shedding_and_soft_limits(run):
     assert "already exists" in run("generate", "feeder.m", "-n", 3, "-o", "data.h5", "--solver", "ipopt")[2]
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 def test_a_saved_solution_has_the_loads_that_were_served(run):
     assert run("solve", "feeder.m", "--shed", 1000, "--soft", "rate=5000", "-o", "solved.m")[0] == 0
     np.testing.assert_allclose(jaxopf.load_grid("solved.m").pd, [0, 0.5], atol=1e-5)

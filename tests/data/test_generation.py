@@ -57,6 +57,7 @@ def after_parts(monkeypatch, count, action):
     monkeypatch.setattr(generation, "save_dataset", save)
 
 
+@pytest.mark.slow
 def test_a_killed_run_leaves_no_workers_and_resumes(tmp_path, assert_unbroken):
     path, parts = tmp_path / "data.h5", tmp_path / "data.h5.parts"
     # The run stalls after its third part, so that the kill always finds it at work.

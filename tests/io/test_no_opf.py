@@ -25,6 +25,7 @@ def refuses(grid, reason):
         ac_opf(grid)
 
 
+@pytest.mark.slow
 def test_missing_costs_can_be_supplied_also_under_jit_and_vmap():
     grid = costless()
     refuses(grid.replace(pd=1.01 * grid.pd), "no generator costs")
@@ -37,6 +38,7 @@ def test_missing_costs_can_be_supplied_also_under_jit_and_vmap():
     assert batch.status.tolist() == [Status.SOLVED, Status.SOLVED, Status.FAILED]
 
 
+@pytest.mark.slow
 def test_a_projection_needs_no_costs():
     guess = Prediction(np.array([0.9, 3.5, 0.9]), np.ones(3))
     ours, truth = ipopt_project(costless(), guess), ipopt_project(WHOLE, guess)

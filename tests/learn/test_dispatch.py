@@ -35,6 +35,7 @@ def test_only_the_failures_are_solved_and_all_that_converge_are_feasible(monkeyp
 ATTEMPT = module.attempt
 
 
+@pytest.mark.slow
 def test_the_check_sees_an_outage_that_the_proxy_does_not():
     data = dataset()[:1]
     pd, qd, on = np.tile(data.pd, (2, 1)), np.tile(data.qd, (2, 1)), np.arange(6) != [[-1], [3]]

@@ -7,6 +7,8 @@ import pytest
 import jaxopf
 from paper_repro.chatzos import experiment
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def quick(tmp_path_factory):

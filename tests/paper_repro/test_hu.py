@@ -14,7 +14,7 @@ def test_the_solvers_reproduce_the_three_bus_closed_form(solver):
     np.testing.assert_allclose(three_bus.closed_form(np.array([3.84])), [[4, 0]], atol=1e-12)
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 def test_the_quick_run_makes_everything_and_resumes(tmp_path, capsys):
     text = experiment.run(tmp_path, plan.QUICK)
     assert text == (tmp_path / "tables.md").read_text()

@@ -13,7 +13,7 @@ def quick(tmp_path_factory):
     return folder, experiment.run(folder, experiment.QUICK)
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 def test_the_quick_run_makes_the_three_tables(quick):
     folder, text = quick
     assert text == (folder / "tables.md").read_text()
@@ -28,7 +28,7 @@ def test_the_quick_run_makes_the_three_tables(quick):
     assert text.partition(f"{row}\n")[2].partition("\n")[0].endswith("| 5.6 |")
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 def test_a_second_run_makes_only_what_is_missing(quick, capsys):
     folder, text = quick
     (folder / "case14-kt-ac-16.json").unlink()
@@ -38,7 +38,7 @@ def test_a_second_run_makes_only_what_is_missing(quick, capsys):
     assert "case14-kt-ac-16.json" in step
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 def test_a_folder_refuses_other_settings(quick):
     with pytest.raises(jaxopf.InputError, match="other settings"):
         experiment.run(quick[0], dataclasses.replace(experiment.QUICK, k=5))

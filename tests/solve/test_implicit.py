@@ -36,7 +36,7 @@ def test_a_bad_linear_solve_gives_nan_in_its_own_sample(solve, module, name, mon
     np.testing.assert_allclose(gradient(levels, np.array([1.0, 0, 1])), [0.6, 0, 0.6], rtol=1e-6)
 
 
-@pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize("jacobian", [pytest.param(jax.jacfwd, marks=pytest.mark.slow), jax.jacrev])
 def test_the_cost_keeps_its_derivative_at_a_degenerate_optimum(case5, jacobian):
     def cost(slopes):
         best = jaxopf.dc_opf(case5.replace(cost_p=case5.cost_p.at[:, 1].set(slopes)), tol=1e-8)

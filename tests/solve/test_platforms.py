@@ -20,7 +20,7 @@ def at_level(solver, grid):
 
 @pytest.mark.parametrize(
     ("variable", "value", "base"),
-    [("JAXOPF_SCHEDULE", "accelerator", 50), pytest.param("JAXOPF_NATIVE", "0", 25, marks=pytest.mark.sweep)],
+    [("JAXOPF_SCHEDULE", "accelerator", 50), pytest.param("JAXOPF_NATIVE", "0", 25, marks=pytest.mark.slow)],
 )
 def test_the_other_ways_to_compile_give_the_same_results(variable, value, base, case5, monkeypatch):
     monkeypatch.setenv(variable, value)
@@ -54,6 +54,7 @@ assert len(jaxopf.parallel_vmap(abs)(levels[:6]).sharding.device_set) == 2
     run(script, XLA_FLAGS="")
 
 
+@pytest.mark.slow
 def test_batches_and_gradients_on_a_mid_sized_grid_under_the_default_compiler_flags():
     script = """
 import jax, numpy as np, jaxopf
@@ -73,7 +74,7 @@ for k in (0, 19):
     run(script, XLA_FLAGS="")
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 def test_the_search_and_its_opfs_split_over_devices():
     script = """
 import jax, numpy as np, jaxopf

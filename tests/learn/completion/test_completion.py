@@ -47,7 +47,7 @@ def test_it_is_feasible_and_near_the_optimum_under_outages(proxy, data):
     assert np.mean(guess.uncorrected > 1e-4) > 0.3  # so the corrections did that
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 def test_hardening_moves_loads_within_the_box_to_where_there_is_more_to_mend(proxy, data):
     frame, box, fresh = (
         Frame(**proxy.state["frame"]),
@@ -76,6 +76,7 @@ def test_no_infeasible_point_is_called_feasible_however_far_the_loads(proxy):
     assert not guess.feasible[~guess.converged].any()
 
 
+@pytest.mark.slow
 def test_it_saves_and_its_derivative_matches_finite_differences(proxy, data, tmp_path):
     proxy.save(tmp_path / "model.h5")
     loaded, test = jaxopf.load_proxy(tmp_path / "model.h5"), jax.device_get(data[1][:16].scenarios)

@@ -33,6 +33,7 @@ def test_the_model_agrees_with_clarabel(proxy, data):
     assert 10 < result["infeasible"] < 100
 
 
+@pytest.mark.slow
 def test_it_agrees_with_clarabel_where_branch_limits_bind(proxy, data):
     grid, test = proxy.grid, data[1][:32]
     tight = proxy.replace(grid=grid.replace(rate=np.where(np.arange(20) == 0, 1.9, grid.rate)))

@@ -80,6 +80,7 @@ assert len(used) == 2
 """
 
 
+@pytest.mark.slow
 def test_two_devices_give_the_serial_result(tmp_path):
     # Each device compiles afresh, so this trains the first phase alone, and the cluster's test the second.
     settings = SETTINGS | {"warm_up": 1}
@@ -90,6 +91,7 @@ def test_two_devices_give_the_serial_result(tmp_path):
     assert_same(load_proxy(tmp_path / "model").state, serial.state)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_of_two_processes_gives_the_serial_result():
     from dask.distributed import Client, LocalCluster
 

@@ -36,7 +36,7 @@ def expected(outputs, differences):
     return expected
 
 
-@pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize("jacobian", [pytest.param(jax.jacfwd, marks=pytest.mark.slow), jax.jacrev])
 def test_jacobians_under_vmap_with_an_infeasible_sample(outputs, expected, jacobian):
     found = jax.jit(jax.vmap(jacobian(outputs)))(np.vstack([BATCH, [5, 1, 1, 1, 1]]))
     np.testing.assert_allclose(found[:2], expected, rtol=1e-3, atol=1e-4)
@@ -57,7 +57,7 @@ def test_the_gradient_of_cost_is_the_multipliers(case5):
     np.testing.assert_allclose(gradient.cost_p[:, 1], best.pg, atol=1e-5)
 
 
-@pytest.mark.parametrize("solver", [project, taylor_opf])
+@pytest.mark.parametrize("solver", [project, pytest.param(taylor_opf, marks=pytest.mark.slow)])
 def test_derivatives_by_a_target_or_an_operating_point(case5, solver):
     best = ipopt_opf(case5)
 
@@ -71,7 +71,7 @@ def test_derivatives_by_a_target_or_an_operating_point(case5, solver):
     np.testing.assert_allclose(slope(0.9)[1], expected, rtol=1e-3, atol=1e-4)
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["power_flow", "ac_opf", "with terms"])
 def test_second_derivatives_are_the_differences_of_the_first(case5, differences, name):
     grid = case5.replace(cost_p=case5.cost_p.at[:, 2].set(100.0))

@@ -21,6 +21,7 @@ def test_matches_the_pglib_baseline(solver, name, baseline, worst_violation):
     np.testing.assert_allclose(best.cost, baseline, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_grid_with_phase_shifters_that_defeats_a_flat_start(worst_violation):
     grid = jaxopf.load_grid("pglib_opf_case1888_rte")
     best = ac_opf(grid)
@@ -28,6 +29,7 @@ def test_a_grid_with_phase_shifters_that_defeats_a_flat_start(worst_violation):
     np.testing.assert_allclose(best.cost, 1.4025e6, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_loads_that_defeat_the_cold_start_are_not_called_infeasible():
     """The costs are those of CasADi + Ipopt from a flat start. The last load is twice the nominal one."""
     grid, random = jaxopf.load_grid("pglib_opf_case162_ieee_dtc"), np.random.default_rng(2)
@@ -137,6 +139,7 @@ def test_warm_starts_cut_iterations_and_a_failed_start_is_ignored(solver, case14
     assert solver(grid, base.replace(vm=np.nan * base.vm)).iterations == cold.iterations
 
 
+@pytest.mark.slow
 def test_set_points_alone_cut_iterations_too(case14):
     cold = ac_opf(case14)
     warm = ac_opf(case14, Prediction(cold.pg, cold.vm[case14.topology.gen_bus]))
@@ -152,7 +155,7 @@ def test_crossed_limits_are_a_status(case14, limits):
     assert ac_opf(grid).status == ipopt_opf(grid).status == Status.INFEASIBLE
 
 
-@pytest.mark.parametrize("norm", [1, 2])
+@pytest.mark.parametrize("norm", [pytest.param(1, marks=pytest.mark.slow), 2])
 def test_projection_is_feasible_and_as_near_as_ipopts(case14, norm, worst_violation):
     best, gen_bus = ipopt_opf(case14), case14.topology.gen_bus
 

@@ -34,6 +34,7 @@ def test_jacobians(outputs, expected, jacobian):
     np.testing.assert_allclose(jax.jit(jacobian(outputs))(BATCH[0]), expected[0], rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_nested_vmap_of_grad(outputs, expected):
     gradient = jax.grad(lambda x, shift: outputs(x + shift).sum())
     nested = jax.jit(jax.vmap(jax.vmap(gradient, (0, None)), (None, 0)))(BATCH - BATCH[1], BATCH[[1, 1]])
@@ -49,6 +50,7 @@ def test_grad_of_vmap_ignores_failed_samples(outputs, expected):
     np.testing.assert_allclose(by_shared, by_sample[:3].sum(0))
 
 
+@pytest.mark.slow
 def test_second_derivatives(outputs):
     def along(t):
         return outputs(X + t * jnp.array([1.0, 0.1, 0.5, 0.1])).sum()

@@ -49,7 +49,7 @@ def test_an_optimum_with_zip_loads_has_its_prices_and_follows_from_its_set_point
     np.testing.assert_allclose(best.lmp[2], (costs[0] - costs[1]) / 0.2, rtol=1e-4)
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["ac", "dc", "taylor"])
 def test_each_models_prices_are_its_costs_slopes_with_zip_loads(net, model):
     grid = jaxopf.load_grid(net)
@@ -62,7 +62,7 @@ def test_each_models_prices_are_its_costs_slopes_with_zip_loads(net, model):
     np.testing.assert_allclose(best.lmp[2], (ahead.cost - behind.cost) / 0.2, rtol=1e-4)
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 def test_an_optimum_with_two_references_follows_from_its_set_points_whole_or_split(net):
     net.ext_grid.loc[1, ["bus", "va_degree", "vm_pu", "max_p_mw"]] = 2, 5, 1.0, 90
     grid = jaxopf.load_grid(net)
@@ -85,7 +85,7 @@ def test_the_linear_equations_follow_zip_loads(net):
     assert physics.linearize(grid, vm, va).shunts(vm + 0.05)[0][2] == pytest.approx(tangent)
 
 
-@pytest.mark.parametrize("jacobian", [jax.jacfwd, pytest.param(jax.jacrev, marks=pytest.mark.sweep)])
+@pytest.mark.parametrize("jacobian", [jax.jacfwd, pytest.param(jax.jacrev, marks=pytest.mark.slow)])
 def test_derivatives_by_zip_shares_and_slack_weights(net, differences, jacobian):
     grid, x = jaxopf.load_grid(net), np.array([1.0, 1.0, 2.0])
 

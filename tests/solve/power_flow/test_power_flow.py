@@ -15,7 +15,7 @@ from jaxopf import power_flow
     ("name", "loss_mw", "vm_min", "va_spread"),
     [
         ("case118", 132.862872, 0.943, 32.6967927),
-        ("case13659pegase", 8737.19806, 0.838359297, 133.273701),
+        pytest.param("case13659pegase", 8737.19806, 0.838359297, 133.273701, marks=pytest.mark.slow),
     ],
 )
 def test_matches_matpower(name, loss_mw, vm_min, va_spread):

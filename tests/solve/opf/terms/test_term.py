@@ -8,7 +8,7 @@ from jaxopf import InputError, ac_opf, dc_opf, ipopt_opf, terms
 from jaxopf.solve.opf.tasks import Task
 from jaxopf.solve.opf.terms.checks import checked_terms
 
-SLOW = pytest.mark.sweep
+SLOW = pytest.mark.slow
 EMISSIONS = np.array([0.4, 0.4, 0.5, 0.3, 1.0])  # t/MWh
 
 
