@@ -49,12 +49,16 @@ OTHERS = (
     "mlp",
     "kt-dc",
     "kt-ac",
+    "kt-ac, curvature",
     "physics-net",
     "worth-learning",
     "lagrangian",
     "two-stage",
 )
-VARIANTS = {"completion, hardened": ("completion", {"harden": 0.25})}
+VARIANTS = {
+    "completion, hardened": ("completion", {"harden": 0.25}),
+    "kt-ac, curvature": ("kt-ac", {"curvature": True}),
+}
 TIMED_OPFS = {"case500 N-1": 256, "case1354": 64, "case1951": 64}  # the exact solver's batch, if not 512
 RESTORED, STARTS = 256, 64  # test samples that are projected, and that the search starts from
 
@@ -195,7 +199,7 @@ def tables(bench: Bench) -> dict:
     def seeds(task: str, method: str = "completion") -> list[dict]:
         return [bench.row(task, method, seed) for seed in (SEEDS if method == "completion" else SEEDS[:1])]
 
-    stressed = ("physics-net", "completion", *VARIANTS)
+    stressed = ("physics-net", "completion", "completion, hardened")
     return {
         "methods": ((f"`{method}`", seeds("case118", method)) for method in ("completion", *OTHERS)),
         "outages": ((task, seeds(task)) for task, about in TASKS.items() if about.outages),

@@ -1,4 +1,5 @@
 import gc
+import importlib.util
 import os
 import tempfile
 from pathlib import Path
@@ -8,6 +9,8 @@ import pytest
 from hypothesis import settings
 
 import jaxopf
+
+HAS_IPOPT = importlib.util.find_spec("cyipopt") is not None
 
 # The suite's time is mostly tracing and compiling. solve/test_platforms.py runs under XLA's defaults.
 os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
@@ -24,6 +27,15 @@ def pytest_configure(config):
         config.add_cleanup(folder.cleanup)
         cache = folder.name
     jaxopf.configure(cores=1, cache=cache or False)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item, call):
+    """Where Ipopt has no wheel, a test that stops at the advice to install it is skipped."""
+    report = yield
+    if report.failed and not HAS_IPOPT and "Ipopt is not available" in report.longreprtext + report.capstdout:
+        report.outcome, report.longrepr = "skipped", (*item.location[:2], "Ipopt is not installed")
+    return report
 
 
 @pytest.fixture(scope="module", autouse=True)

@@ -32,6 +32,7 @@ def test_solve_says_why_there_is_no_solution(run):
 
 
 def test_solve_and_generate_take_shedding_and_soft_limits(run):
+    pytest.importorskip("cyipopt")
     flags = "--shed", 1000, "--soft", "rate=50", "--solver", "ipopt"
     assert "2300.00 $/h" in run("solve", "feeder.m", *flags)[1]  # 80 MW at 10 and 30 MVA at 50
     assert json.loads(run("solve", "feeder.m", *flags, "--json")[1])["relief"][0]["array"] == "rate"

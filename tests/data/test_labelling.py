@@ -29,6 +29,7 @@ def test_both_solvers_reach_the_baseline_and_keep_the_overload_apart(loads):
 
 
 def test_ipopt_takes_what_the_jax_solver_fails(loads, monkeypatch):
+    pytest.importorskip("cyipopt")
     expected, real = label(*loads), labelling.ac_opfs
 
     def fail_first_lane(*problem):

@@ -46,6 +46,7 @@ def test_any_count_gives_that_many_regions_that_share_out_every_element(count):
 
 
 def test_a_graph_partition_is_even_and_connected_and_cuts_little():
+    pytest.importorskip("pymetis")
     grid = jaxopf.load_grid("pglib_opf_case1951_rte")
     regions = partition(grid, 12)
     assert max(regions.summary()["region_buses"]) < 1.1 * grid.n_bus / 12
