@@ -37,6 +37,7 @@ _NATIVE_PRIMITIVES = {
     *("add", "add_any", "sub", "mul", "div", "neg", "abs", "sign", "max", "min", "clamp", "select_n"),
     *("square", "integer_pow", "pow", "sqrt", "rsqrt", "exp", "expm1", "log", "log1p", "logistic"),
     *("sin", "cos", "tan", "tanh", "atan2", "floor", "ceil"),
+    "one_minus_square",  # in the derivative of tanh, from JAX 0.11 on
     *("eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not", "is_finite"),
     *("convert_element_type", "stop_gradient", "copy", "slice", "squeeze", "jit", "custom_jvp_call"),
 }
