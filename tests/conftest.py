@@ -29,6 +29,11 @@ def pytest_configure(config):
     jaxopf.configure(cores=1, cache=cache or False)
 
 
+def pytest_sessionfinish():
+    """pytest's last collections would take so long that xdist interrupts the worker, with a traceback."""
+    gc.freeze()
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport(item, call):
     """Where Ipopt has no wheel, a test that stops at the advice to install it is skipped."""
