@@ -187,6 +187,18 @@ def test_with_curvature_a_linearized_opf_converges_quadratically(case14):
         jaxopf.taylor_opf(grid, best.replace(lmp=None), curvature=True)
 
 
+def test_a_cyipopt_that_compares_its_multipliers_with_an_empty_list_will_do(case14, monkeypatch):
+    """As 1.5.0 from conda-forge does."""
+    cyipopt = pytest.importorskip("cyipopt")
+
+    class Older(cyipopt.Problem):
+        def solve(self, x, **multipliers):
+            return super().solve(x, **{name: given for name, given in multipliers.items() if given != []})
+
+    monkeypatch.setattr(cyipopt, "Problem", Older)
+    np.testing.assert_allclose(ipopt_opf(case14).cost, 2178.1, rtol=1e-4)
+
+
 def test_bad_arguments_name_the_fix(case14):
     for call, message in [
         (lambda: dc_opf(case14, convention="pglib"), "'matpower' or 'powermodels'"),

@@ -102,11 +102,12 @@ class Callbacks:
             "cu": np.zeros(len(is_balance)),
         }
 
-    def pack(self, iterate: PrimalDual) -> dict[str, np.ndarray]:
-        """An iterate under the names of `cyipopt.Problem.solve`."""
+    def pack(self, iterate: PrimalDual) -> dict[str, list[float]]:
+        """An iterate under the names of `cyipopt.Problem.solve`, as lists: cyipopt 1.5 fails on arrays."""
         x, prices, z = map(np.array, iterate)
         lower, upper = self._by_variable(z, 0.0)
-        return {"x": x, "lagrange": np.concatenate([prices, z])[self.exists], "zl": lower, "zu": upper}
+        parts = {"x": x, "lagrange": np.concatenate([prices, z])[self.exists], "zl": lower, "zu": upper}
+        return {name: part.tolist() for name, part in parts.items()}
 
     def unpack(self, info: Mapping[str, np.ndarray]) -> PrimalDual:
         """The iterate in Ipopt's answer."""
