@@ -1,4 +1,4 @@
-"""The metrics of Pineda, Perez-Ruiz and Morales, for one scenario. What is out of service counts in none."""
+"""The metrics of Pineda, Pérez-Ruiz and Morales, for one scenario. What is out of service counts in none."""
 
 from typing import Any
 

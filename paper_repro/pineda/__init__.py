@@ -1,1 +1,1 @@
-"""KNN + Taylor: "Beyond the Neural Fog", by Pineda, Perez-Ruiz and Morales."""
+"""KNN + Taylor: "Beyond the Neural Fog", by Pineda, Pérez-Ruiz and Morales."""

@@ -1,4 +1,4 @@
-"""The two ReLU networks of Pineda, Perez-Ruiz and Morales: one for dispatch and one for voltages."""
+"""The two ReLU networks of Pineda, Pérez-Ruiz and Morales: one for dispatch and one for voltages."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -1,1 +1,1 @@
-"""KNN + Taylor linearization, by Pineda, Perez-Ruiz and Morales: `kt-ac` and `kt-dc`."""
+"""KNN + Taylor linearization, by Pineda, Pérez-Ruiz and Morales: `kt-ac` and `kt-dc`."""
