@@ -36,9 +36,13 @@ def pytest_sessionfinish():
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport(item, call):
-    """Where Ipopt has no wheel, a test that stops at the advice to install it is skipped."""
+    """Where Ipopt has no wheel, a test that stops at the advice to install it is skipped.
+
+    Not so in test_install.py, whose point is that the main job needs no Ipopt.
+    """
     report = yield
-    if report.failed and not HAS_IPOPT and "Ipopt is not available" in report.longreprtext + report.capstdout:
+    excused = report.failed and not HAS_IPOPT and item.path.name != "test_install.py"
+    if excused and "Ipopt is not available" in report.longreprtext + report.capstdout:
         report.outcome, report.longrepr = "skipped", (*item.location[:2], "Ipopt is not installed")
     return report
 
