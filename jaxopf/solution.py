@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxopf.errors import brief
 from jaxopf.grid import Grid, Topology
 
+RESIDUALS = ("primal_residual", "dual_residual", "duality_gap")
 # The element that each array of a Solution has a row for.
 PRIMAL = {"vm": "bus", "va": "bus", "pg": "gen", "qg": "gen"} | dict.fromkeys(
     ("pf", "qf", "pt", "qt"), "branch"
@@ -121,11 +122,17 @@ class Solution(_Record):
         pg, qg: Generation; zero for a generator that is off.
         pf, qf, pt, qt: Power entering each branch at its from and to ends.
         status: A `Status`, as an integer.
-        dead: From `power_flow` alone: the buses that are out of service or de-energized. Nothing flows or
-            is generated there, and their voltages mean nothing.
+        dead: The buses that are out of service or de-energized. Nothing flows or is generated there, and
+            their voltages mean nothing.
+        primal_residual: The most by which a balance or a limit was broken when the solver stopped.
+        dual_residual, duality_gap: The same for an OPF's stationarity and complementarity, each relative.
+            All three hold for a failed sample too, and show how near it came.
+        kink: With `kinks=True`: whether the set of binding limits is about to change, so that the
+            derivatives differ from one side to the other.
         cost: Generation cost in $/h.
         lmp, lmq: Prices in $/MWh and $/MVArh: d cost / d pd / base_mva, and the same for qd.
         mu_sf, mu_st: Multipliers of `rate` at the from and to ends.
+        mu_linear: Multipliers of the grid's linear constraints, if it has any.
         terms_cost: What an OPF's terms cost, in $/h. It and the fields after it are None without such a term.
         pd_shed, qd_shed: The load that is not served.
         rate_excess, angle_excess: How far a soft limit is passed.
@@ -166,13 +173,17 @@ class Solution(_Record):
     shift: Float[Array, "branch"] | None = None
     bs: Float[Array, "bus"] | None = None
     terms: tuple[TermResult, ...] | None = None
+    dead: Bool[Array, "bus"] | None = None
+    primal_residual: Float[Array, ""] | None = None
+    dual_residual: Float[Array, ""] | None = None
+    duality_gap: Float[Array, ""] | None = None
+    kink: Bool[Array, ""] | None = None
+    mu_linear: Float[Array, "linear"] | None = None
 
     @property
     def objective(self) -> Float[Array, ""] | None:
         """`cost` plus `terms_cost`, in $/h: what an OPF minimizes."""
         return self.cost if self.cost is None or self.terms_cost is None else self.cost + self.terms_cost
-
-    dead: Bool[Array, "bus"] | None = None
 
 
 def live_buses(topology: Topology, solution: Solution) -> np.ndarray:

@@ -20,7 +20,7 @@ KNOWN = {
     "dc_loss1 q_per_p curve_p curve_q curve_max linear linear_min linear_max zip_p zip_q slack_weight",
     "Solution": "vm va pg qg pf qf pt qt converged iterations status cost lmp lmq mu_vm mu_pg mu_qg mu_sf "
     "mu_st mu_angle dead terms_cost pd_shed qd_shed rate_excess angle_excess vm_excess pg_excess qg_excess "
-    "tap shift bs terms",
+    "tap shift bs terms primal_residual dual_residual duality_gap kink mu_linear",
 }
 
 

@@ -12,7 +12,7 @@ from jaxopf.grid import Grid, Topology, require_grid
 from jaxopf.io.pandapower.net import ORIGIN as PANDAPOWER
 from jaxopf.io.pandapower.net import element_labels
 from jaxopf.io.powerio.powermodels import ORIGIN as POWERMODELS
-from jaxopf.solution import PRIMAL, Solution, Status, live_buses
+from jaxopf.solution import PRIMAL, RESIDUALS, Solution, Status, live_buses
 
 if TYPE_CHECKING:
     import pandas
@@ -29,8 +29,9 @@ COLUMNS = {
     | {"mu_sf": "per_mva", "mu_st": "per_mva", "mu_angle": "per_deg"}
     | {"rate_excess": "mva", "angle_excess": "deg", "tap": "", "shift": "deg"},
 }
-# A term's own variables have no unit that is known here.
-NOT_LISTED = {"terms"}
+# A term's own variables and the linear constraints have no unit that is known here. The rest describes the
+# solver's run, not the operating point.
+NOT_LISTED = {"terms", "mu_linear", "kink", *RESIDUALS}
 
 
 def result_tables(grid: Grid, solution: Solution) -> dict[str, "pandas.DataFrame"]:
