@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxopf.grid import REFERENCE, Grid, Topology
+from jaxopf.physics.islands import least_in_island
 from jaxopf.physics.models import both_ends, branch_in_service, end_buses
-from jaxopf.solve.islands import least_in_island
 from jaxopf.sparse.ordering import Pattern, eliminate
 from jaxopf.sparse.rows import sum_rows, take
 

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from jaxopf.grid import PV, REFERENCE, Grid, Role
+from jaxopf.physics.islands import least_in_island
 from jaxopf.physics.models import gen_in_service
-from jaxopf.solve.islands import least_in_island
 from jaxopf.sparse.rows import take
 
 

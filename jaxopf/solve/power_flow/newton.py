@@ -14,11 +14,11 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jaxopf.grid import Topology
+from jaxopf.physics.islands import spread_least
 from jaxopf.physics.models import ExactModel, Pair
 from jaxopf.runtime.devices import has_float64
 from jaxopf.solution import Solution, Status
 from jaxopf.solve.implicit import bears_out, finite, verified
-from jaxopf.solve.islands import spread_least
 from jaxopf.solve.power_flow.jacobian import (
     BusInjections,
     Stacked,

@@ -6,7 +6,7 @@ from pypower.api import case9, ppoption, runpf
 import jaxopf
 from jaxopf import Status, power_flow
 from jaxopf.grid import islands
-from jaxopf.solve.islands import least_in_island
+from jaxopf.physics.islands import least_in_island
 
 GRID = jaxopf.load_grid(case9())
 

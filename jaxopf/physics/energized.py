@@ -1,0 +1,144 @@
+"""What is energized: the one definition, worked out at run time from the in-service masks.
+
+An island is a set of in-service buses that in-service AC branches join. It is energized if it has a source,
+and either has load or is not cut off from its reference. docs/solvers.md defines each of those terms.
+
+`supply` is the part that does not depend on the loads. Samples that differ only in load or dispatch share
+it under `vmap`, so it is computed once for all of them.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Int
+
+from jaxopf.grid import REFERENCE, Grid, Topology
+from jaxopf.physics.islands import least_in_island
+from jaxopf.physics.models import branch_in_service, gen_in_service
+from jaxopf.sparse.rows import take
+
+BusMask = Bool[Array, "bus"]
+GenMask = Bool[Array, "gen"]
+Islands = Int[Array, "bus"]
+
+
+class Energized(NamedTuple):
+    """What carries voltage in one scenario. Everything else is dead.
+
+    Attributes:
+        bus: The buses of the energized islands.
+        gen, branch: Those in service on energized buses. A DC line's two generators need both ends energized.
+        island: For each bus, dead or not, the lowest row among the buses of its island.
+    """
+
+    bus: BusMask
+    gen: GenMask
+    branch: Bool[Array, "branch"]
+    island: Islands
+
+
+class Supply(NamedTuple):
+    """What the masks decide without the loads.
+
+    Attributes:
+        island: As in `Energized`.
+        supplied: The bus's island has a source.
+        cut_off: The bus's island has a source but is cut off from its reference, so it is dead unless it
+            has load.
+    """
+
+    island: Islands
+    supplied: BusMask
+    cut_off: BusMask
+
+
+@jax.jit
+def energized(grid: Grid) -> Energized:
+    """The buses, generators and branches that are energized. It has no derivative."""
+    grid = lax.stop_gradient(grid)
+    island, supplied, cut_off = supply(grid)
+
+    def unloaded() -> BusMask:
+        return cut_off & ~any_in_island(island, has_load(grid, supplied))
+
+    # Most scenarios cut nothing off. A batch that shares its masks then skips the pass over its loads.
+    bus = supplied & ~lax.cond(cut_off.any(), unloaded, lambda: cut_off)
+    branch = (branch_in_service(grid) != 0) & take(bus, grid.topology.from_bus)
+    return Energized(bus, live_gens(grid, bus), branch, island)
+
+
+@jax.jit
+def supply(grid: Grid) -> Supply:
+    """The islands, which of them have a source, and which of those are cut off from their reference."""
+    # The barrier keeps XLA from spending seconds on folding a grid that the caller closed over.
+    gen_on, branch_on, rows = lax.optimization_barrier(
+        (grid.gen_on > 0, grid.branch_on != 0, jnp.arange(grid.n_bus, dtype=jnp.int32))
+    )
+    grid = grid.replace(gen_on=gen_on, branch_on=branch_on)
+    topology, island = grid.topology, least_in_island(grid, rows)
+    at_source = any_at_bus(topology, _sources(grid, island))
+    supplied = any_in_island(island, at_source)
+    referenced = any_in_island(island, at_source & (topology.bus_type == REFERENCE))
+    return Supply(island, supplied, supplied & ~_main_parts(topology, island, supplied, referenced))
+
+
+def live_gens(grid: Grid, bus: BusMask) -> GenMask:
+    """The generators in service on these buses. A DC line's ends count only if both stand on one."""
+    topology = grid.topology
+    live = (gen_in_service(grid) > 0) & take(bus, topology.gen_bus)
+    return live & take(live, topology.dc_partner) if topology.sizes["dc"] else live
+
+
+def has_load(grid: Grid, supplied: BusMask) -> BusMask:
+    """The buses with a demand, a live generator that consumes, or an end of a live DC line."""
+    consumes = (grid.pg < 0) | ((grid.pmin < 0) & (grid.pmax <= 0)) | dc_ends(grid.topology)
+    return (grid.pd != 0) | (grid.qd != 0) | any_at_bus(grid.topology, live_gens(grid, supplied) & consumes)
+
+
+def dc_ends(topology: Topology) -> np.ndarray:
+    """True for each generator that stands for an end of a DC line."""
+    return topology.dc_partner != np.arange(len(topology.gen_bus))
+
+
+def any_at_bus(topology: Topology, marked: GenMask) -> BusMask:
+    """For each bus, whether one of these generators stands on it."""
+    return jnp.zeros(len(topology.bus_id), bool).at[topology.gen_bus].max(marked)
+
+
+def any_in_island(island: Islands | np.ndarray, marked: BusMask) -> BusMask:
+    """For each bus, whether its island holds one of these buses."""
+    return take(jnp.zeros(len(island), bool).at[island].max(marked), island)
+
+
+def _sources(grid: Grid, island: Islands) -> GenMask:
+    """The real generators in service, and the DC ends that a chain of DC lines joins to one."""
+    topology, on = grid.topology, gen_in_service(grid) > 0
+    ends = dc_ends(topology)
+    real = on & ~ends & ~np.isin(np.arange(grid.n_gen), topology.dispatchable_gen)
+    if not ends.any():
+        return real
+    delivers = on & ends & ((grid.pmax > 0) | (topology.bus_type[topology.gen_bus] == REFERENCE))
+
+    def one_line_further(carry: tuple[GenMask, Array]) -> tuple[GenMask, Array]:
+        supplied = any_in_island(island, any_at_bus(topology, carry[0]))
+        sources = real | (delivers & take(supplied, topology.gen_bus[topology.dc_partner]))
+        return sources, (sources != carry[0]).any()
+
+    return lax.while_loop(lambda carry: carry[1], one_line_further, (real, jnp.array(True)))[0]
+
+
+def _main_parts(topology: Topology, island: Islands, supplied: BusMask, referenced: BusMask) -> BusMask:
+    """The islands with a reference. Where the unbroken wiring has none, its largest supplied island."""
+    size, wiring = len(island), topology.island
+
+    def most_in_wiring(values: Array) -> Array:
+        return take(jax.ops.segment_max(values, wiring, wiring.max() + 1), wiring)
+
+    # An island with a reference outranks any other, as if it had more buses than there are.
+    buses = take(jax.ops.segment_sum(supplied.astype(jnp.int32), island, size), island)
+    rank = jnp.where(referenced, size + 1, buses)
+    first = -most_in_wiring(-jnp.where(rank == most_in_wiring(rank), island, size))
+    return referenced | (island == first)
