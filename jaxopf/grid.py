@@ -23,6 +23,8 @@ PQ, PV, REFERENCE, ISOLATED = 1, 2, 3, 4
 GEN_ROWS = {"dc_from_gen": "dc", "dc_to_gen": "dc", "dispatchable_gen": "dispatchable", "curve_gen": "curve"}
 # The default of a later field: it takes its implied value. None cannot serve, as pytrees of axes hold it.
 _IMPLIED: Any = object()
+# Up to this many rows squared times columns, dense linear constraints take an OPF under about 1 GB.
+_DENSE_LINEAR_WORK = 5e6
 
 
 class Role(enum.IntEnum):
@@ -58,7 +60,9 @@ def later_fields(kind: type) -> dict[str, Callable[[Any], Any]]:
 def stated_fields(record: Any) -> dict[str, Any]:
     """The fields that are stored and hashed: all but the later ones that hold their implied value."""
     later = later_fields(type(record))
-    values = {f.name: getattr(record, f.name) for f in dataclasses.fields(record)}
+    values = {
+        f.name: getattr(record, f.name) for f in dataclasses.fields(record) if "derived" not in f.metadata
+    }
     return {n: v for n, v in values.items() if n not in later or not np.array_equal(v, later[n](record))}
 
 
@@ -244,6 +248,8 @@ class Grid:
 
     topology: Topology = field(metadata={"static": True})
     name: str = field(default="", metadata={"static": True})
+    # Where `linear` is not zero, for solvers that get it as a traced array: see `with_linear_pattern`.
+    linear_pattern: bytes | None = field(default=None, metadata={"static": True, "derived": True})
 
     pd: Float[Array, "bus"] = _per("bus")
     qd: Float[Array, "bus"] = _per("bus")
@@ -344,7 +350,8 @@ class Grid:
             elif name not in ("name", "topology"):
                 near = difflib.get_close_matches(name, ARRAYS) or ARRAYS
                 raise InputError(f"A Grid has no array {name!r}. Use one of: {', '.join(near)}.")
-        return dataclasses.replace(self, **changes)
+        changed = dataclasses.replace(self, **changes)
+        return with_linear_pattern(changed) if "linear" in changes else changed
 
     def _conform(self, name: str, value: Any) -> Array:
         old, (axis, rank) = getattr(self, name), ARRAYS[name]
@@ -370,6 +377,23 @@ ARRAYS: dict[str, tuple[str, int]] = {
     f.name: (f.metadata["axis"], f.metadata["rank"]) for f in dataclasses.fields(Grid) if "axis" in f.metadata
 }
 _LATER_ARRAYS = later_fields(Grid)
+
+
+def with_linear_pattern(grid: Grid, always: bool = False) -> Grid:
+    """The grid with the flat positions of the nonzeros of `linear` in its static `linear_pattern`.
+
+    A matrix that is small enough to solve as a dense one gets none, unless `always`. So such grids can be
+    stacked whatever their nonzeros, and differentiated by each entry. A traced one keeps the grid's pattern.
+    """
+    rows, columns = grid.linear.shape[-2:]
+    small, traced = rows * rows * columns <= _DENSE_LINEAR_WORK, isinstance(grid.linear, jax.core.Tracer)
+    if not rows or (small and (traced or not always)):
+        pattern = None
+    elif traced:
+        pattern = grid.linear_pattern
+    else:
+        pattern = np.flatnonzero(np.asarray(grid.linear).reshape(-1, rows * columns).any(0)).tobytes()
+    return grid if pattern == grid.linear_pattern else dataclasses.replace(grid, linear_pattern=pattern)
 
 
 def require_constant_power(grid: Grid, purpose: str) -> None:

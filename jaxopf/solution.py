@@ -100,13 +100,14 @@ class TermResult:
         variables: Its own variables by name, each with a row for every element of its kind in the grid.
         mu: For a term of your own, the multipliers of each limit and then of each equation, by element.
         total, price: Its total, if it has one, and -d objective / d limit of the limit that binds it.
+            Each is a vector if the total is.
     """
 
     cost: Float[Array, ""]
     variables: dict[str, Float[Array, "element"]]
     mu: tuple[Float[Array, "element"], ...]
-    total: Float[Array, ""] | None
-    price: Float[Array, ""] | None
+    total: Float[Array, "*total"] | None
+    price: Float[Array, "*total"] | None
 
 
 @jax.tree_util.register_dataclass

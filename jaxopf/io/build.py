@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxopf.grid import ARRAYS, GEN_ROWS, ISOLATED, Grid, Topology
+from jaxopf.grid import ARRAYS, GEN_ROWS, ISOLATED, Grid, Topology, with_linear_pattern
 from jaxopf.io import check
 from jaxopf.io.place import Place, marked
 
@@ -94,7 +94,7 @@ def build_grid(
     topology = dataclasses.replace(topology, bus_type=np.where(idle, ISOLATED, types))
     reasons = [*no_opf.splitlines(), check.crossed_limits(topology, full, place)]
     topology = dataclasses.replace(topology, no_opf="\n".join(filter(None, reasons)))
-    return Grid(topology=topology, name=name, **jax.device_put(_settle(topology, full)))
+    return with_linear_pattern(Grid(topology=topology, name=name, **jax.device_put(_settle(topology, full))))
 
 
 def _conform(name: str, value: Any, shape: tuple[int, ...], place: Place) -> np.ndarray:

@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 
 from jaxopf.errors import brief
-from jaxopf.grid import ARRAYS, GEN_ROWS, Grid, Topology, later_fields, stated_fields
+from jaxopf.grid import ARRAYS, GEN_ROWS, Grid, Topology, later_fields, stated_fields, with_linear_pattern
 from jaxopf.runtime.hdf5.read import DamageError, get, members, require_entries
 from jaxopf.runtime.hdf5.write import put
 
@@ -64,12 +64,12 @@ def read_grid(file: h5py.File, labels: Mapping[str, Any]) -> Grid:
     origin = {str(name): get(file, f"origin/{index}") for index, name in enumerate(labels["origin"])}
     topology = build(Topology, wiring | {"origin": origin})
     _check_wiring(topology)
-    grid = build(Grid, arrays | {"topology": topology, "name": labels["name"]})
+    grid = build(Grid, arrays | {"topology": topology, "name": labels["name"], "linear_pattern": None})
     for name, (axis, rank) in ARRAYS.items():
         array = getattr(grid, name)
         if array.ndim != rank or len(array) != topology.sizes[axis]:
             raise DamageError(f"grid/{name} does not fit the topology")
-    return grid
+    return with_linear_pattern(grid)
 
 
 def _check_wiring(topology: Topology) -> None:

@@ -12,13 +12,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxopf.errors import InputError
-from jaxopf.solve.opf.group import Group, Member, Slots, Statement, Wiring
+from jaxopf.solve.opf import scaling
+from jaxopf.solve.opf.group import Group, Member, Slots, Wiring
 from jaxopf.solve.opf.indexing import Place
-from jaxopf.solve.opf.placement import Elements, Lazy, Network, elements_of
-from jaxopf.solve.opf.probing import blamed_on, is_native, probe
-from jaxopf.solve.opf.problem import Problem, Totals
+from jaxopf.solve.opf.placement import Elements, Lazy, Network, placed
+from jaxopf.solve.opf.probing import Probe, blamed_on, is_native, probe
+from jaxopf.solve.opf.problem import Layout, Problem, Totals
 from jaxopf.solve.opf.terms.elements import Element
-from jaxopf.solve.opf.terms.term import BuiltIn, Limit, Term, Variable
+from jaxopf.solve.opf.terms.term import BuiltIn, Limit, PartOfTotals, Term, Variable
 from jaxopf.solve.opf.variables import Family, Variables, declare, lay_out, require_new_name
 
 
@@ -37,10 +38,17 @@ class _Part(NamedTuple):
     term: Term
     elements: Elements
     applies: Bool[Array, "element"]
+
+
+class _Stated(NamedTuple):
+    """A part, what tracing it showed, and the totals that its summands go to."""
+
+    part: _Part
+    probe: Probe
     totals: Totals | None
 
 
-class _TotalValue(BuiltIn):
+class _TotalValue(PartOfTotals):
     """A total is a balance: its summands, less a variable that has the total's limits as its bounds."""
 
     on = "total"
@@ -58,7 +66,7 @@ class _TotalValue(BuiltIn):
 class _Rows:
     """Hands out the rows of the balances or of the inequalities, and keeps which of them exist."""
 
-    def __init__(self, first: Bool[Array, "row"]) -> None:
+    def __init__(self, first: Bool[Array | np.ndarray, "row"]) -> None:
         self.masks, self.size = [first], len(first)
 
     def add(self, exists: Bool[Array, "row"]) -> range:
@@ -76,99 +84,144 @@ def _blamed(entry: Entry) -> contextlib.AbstractContextManager[None]:
 def assemble(network: Network, entries: Sequence[Entry], scale: Float[Array, ""]) -> Problem:
     """The problem that these terms state."""
     balances = _Rows(jnp.concatenate([network.on["bus"], network.on["bus"] & network.reactive]))
-    parts: list[_Part] = []
-    for entry in entries:
+    families: dict[str, Family] = {}
+    by_entry = [_parts(network, entry, families) for entry in entries]
+    stated: list[_Stated] = []
+    for entry, parts in zip(entries, by_entry, strict=True):
         with _blamed(entry):
-            parts += _parts(network, entry, balances)
-    families = _families(parts)
-    variables = lay_out(network.grid.topology, families)
-    starts = {name: (family.axis, variables.layout[name].start) for name, family in families.items()}
+            stated += _stated(network, entry, parts, families, balances)
+    layout, variables = lay_out(network.grid.topology, families)
+    starts = {name: (family.axis, layout[name].start) for name, family in families.items()}
 
-    sharing: dict[tuple[str, str, bytes], list[_Part]] = {}
-    for part in parts:
-        sharing.setdefault((part.elements.kind, part.elements.axis, part.elements.rows.tobytes()), []).append(
-            part
-        )
-    limits, impossible, groups, native = _Rows(variables.present), [variables.impossible], [], []
+    sharing: dict[tuple[str, str, bytes], list[_Stated]] = {}
+    for one in stated:
+        elements = one.part.elements
+        sharing.setdefault((elements.kind, elements.axis, elements.rows.tobytes()), []).append(one)
+    limits = _Rows(np.ones(len(layout.lower) + len(layout.upper), bool))
+    groups, impossible, native = [], [], []
     for members in sharing.values():
-        places = members[0].elements.places(starts)
+        parts = [one.part for one in members]
+        places = parts[0].elements.places(starts)
         groups.append(group := _group(members, places, balances, limits))
-        for part, member in zip(members, group.members, strict=True):
+        for part, member in zip(parts, group.members, strict=True):
             with _blamed(part.entry):
                 native.append(isinstance(part.term, BuiltIn) or is_native(group, member))
-        impossible += _impossible(members, places, variables)
+        impossible += _impossible(parts, places, variables)
 
-    totals = tuple(dict.fromkeys(part.totals for part in parts if part.totals))
-    given = sum(entry.source is not None for entry in entries)
-    present, beyond_reach = _finite_limits(groups, variables, jnp.concatenate(limits.masks))
+    layout = dataclasses.replace(
+        layout,
+        totals=tuple(dict.fromkeys(one.totals for one in stated if one.totals)),
+        given=sum(entry.source is not None for entry in entries),
+        native=all(native),
+    )
+    placings = [members[0].part.elements for members in sharing.values()]
+    finite, beyond_reach = _finite_limits(layout, groups, placings, variables)
+    scales = scaling.find_scales(layout, groups, placings, variables, balances.size, limits.size)
+    if scales is not None:
+        groups = [scaling.scaled_group(layout, group, scales) for group in groups]
+        variables = variables.in_units_of(scales.point)
+    bounds, bounded = variables.bounds(layout)
+    exists = jnp.concatenate([bounded, *limits.masks[1:]])
     return Problem(
-        layout=dataclasses.replace(variables.layout, totals=totals, given=given, native=all(native)),
+        layout=layout,
         groups=tuple(groups),
         scale=scale,
-        bounds=variables.bounds,
+        scales=scales,
+        bounds=bounds,
         rest=variables.rest,
+        half_range=variables.half_range,
         free=variables.free,
         in_use=variables.in_use,
         balanced=jnp.concatenate(balances.masks),
-        present=present,
-        trivially_infeasible=jnp.array([*impossible, beyond_reach]).any(),
+        present=exists & finite,
+        trivially_infeasible=jnp.array([*impossible, variables.crossed, (exists & beyond_reach).any()]).any(),
     )
 
 
-def _parts(network: Network, entry: Entry, balances: _Rows) -> Iterator[_Part]:
-    placed = [(term, elements_of(network, term, "it")) for term in entry.term.parts(network.grid)]
-    totals = None
+def _parts(network: Network, entry: Entry, families: dict[str, Family]) -> list[_Part]:
+    """The parts of a term that have any element. Their variables are added to the families."""
+    with _blamed(entry):
+        return [_declared(entry, *pair, families) for pair in placed(network, entry.term)]
+
+
+def _declared(entry: Entry, term: Term, elements: Elements, families: dict[str, Family]) -> _Part:
+    applies = elements.by_row(term.applies(elements.view()), "`applies`").astype(bool)
+    for name, variable in term.variables(elements.view()).items():
+        if not isinstance(term, BuiltIn):
+            require_new_name(name)
+        declare(families, name, variable, elements, applies, entry.source, not isinstance(term, BuiltIn))
+    for name, where in term.lifts(elements.view()).items() if isinstance(term, BuiltIn) else ():
+        families[name] = families[name].lifted(where)
+    return _Part(entry, term, elements, applies)
+
+
+def _stated(
+    network: Network, entry: Entry, parts: list[_Part], families: dict[str, Family], balances: _Rows
+) -> Iterator[_Stated]:
+    """Trace a term's parts. If it has totals, they get their balances, and one more part for their values."""
+
+    def probed(part: _Part) -> Probe:
+        axes = {name: (family.axis, 0) for name, family in families.items()}
+        return probe(part.term, part.elements, part.elements.places(axes))
+
+    probes, totals = list(map(probed, parts)), None
     if (limits := entry.term.total_limits(network.grid)) is not None:
-        sizes = [np.size(limit) for limit in limits if limit is not None]  # type: ignore[arg-type]
-        count, name = max(sizes, default=1), f"total {balances.size}"
-        if count > 1 and not isinstance(entry.term, BuiltIn):
-            raise InputError("each limit of a total must be a single number. For a batch, use jax.vmap.")
-        totals = Totals(entry.source, balances.add(jnp.ones(count, bool)), name)
-        placed.append((_TotalValue(name, *limits), Elements(network, "total", np.arange(count), name, count)))
-    for term, elements in placed:
-        if len(elements.rows):
-            term = jax.tree.map(partial(elements.by_row, what="a parameter"), term)
-            vars(term)["at"] = None  # the group's wiring holds the rows
-            applies = elements.by_row(term.applies(elements.view()), "`applies`").astype(bool)
-            yield _Part(entry, term, elements, applies, totals)
+        lower, upper = (None if limit is None else jnp.asarray(limit, float) for limit in limits)
+        shape = jnp.broadcast_shapes(*(limit.shape for limit in (lower, upper) if limit is not None))
+        if not isinstance(entry.term, BuiltIn):
+            shape = _shape_of_total(parts, probes, shape)
+        count, name = int(np.prod(shape)), f"total {balances.size}"
+        field = entry.term.priced_in if isinstance(entry.term, BuiltIn) else None
+        totals = Totals(entry.source, balances.add(jnp.ones(count, bool)), name, shape, field)
+        elements = Elements(network, "total", np.arange(count), name, count)
+        value = elements.with_rows(_TotalValue(name, lower, upper, into=elements.rows))
+        parts = [*parts, _declared(entry, value, elements, families)]
+        probes.append(probed(parts[-1]))
+    elif any(one.statement.summand for one in probes):
+        raise InputError("it has a summand, but its total_limits gives None. Return (lower, upper).")
+    return (_Stated(part, one, totals) for part, one in zip(parts, probes, strict=True))
 
 
-def _families(parts: Sequence[_Part]) -> dict[str, Family]:
-    families: dict[str, Family] = {}
-    for entry, term, elements, applies, _ in parts:
-        with _blamed(entry):
-            for name, variable in term.variables(elements.view()).items():
-                if not isinstance(term, BuiltIn):
-                    require_new_name(name)
-                declare(families, name, variable, elements, applies, entry.source)
-        for name, where in term.lifts(elements.view()).items() if isinstance(term, BuiltIn) else ():
-            families[name] = families[name].lifted(where)
-    return families
+def _shape_of_total(parts: list[_Part], probes: list[Probe], of_limits: tuple[int, ...]) -> tuple[int, ...]:
+    """() for one total of a caller's term, and (k,) for several."""
+    counts = {len(one.statement.summand) for one in probes} - {0}
+    if parts and not counts:
+        raise InputError("it has total_limits, but no summand. Add that method.")
+    if len(counts) > 1:
+        raise InputError("its parts share a total, so their summands must have the same length.")
+    count = max(counts, default=int(np.prod(of_limits)))
+    if of_limits not in ((), (count,)):
+        raise InputError(
+            f"its limits have shape {of_limits}, but each must be a single number, or have one for each "
+            f"value of the summand ({count}). For a batch, use jax.vmap."
+        )
+    if not of_limits and count > 1 and any(len(part.elements.rows) == count for part in parts):
+        raise InputError(
+            f"its summand has {count} values, as many as there are elements. Give an array with a row for "
+            f"each element as a parameter. If {count} totals are meant, give a limit for each."
+        )
+    return of_limits or ((count,) if count > 1 else ())
 
 
-def _group(parts: Sequence[_Part], places: dict[str, Place], balances: _Rows, limits: _Rows) -> Group:
+def _group(stated: Sequence[_Stated], places: dict[str, Place], balances: _Rows, limits: _Rows) -> Group:
     """The terms on one set of elements, which take their rows from `balances` and `limits`."""
-    elements, said, variables, data = parts[0].elements, list[Statement](), set[str](), set[str]()
-    for part in parts:
-        with _blamed(part.entry):
-            statement, *lookups = probe(part.term, elements, places)
-        said.append(statement)
-        variables, data = variables | lookups[0].read, data | lookups[1].read
-
+    elements, said = stated[0].part.elements, [one.probe.statement for one in stated]
     size, buses = len(elements.rows), elements.network.grid.n_bus
     injects = any(statement.injection for statement in said)
     rows = [first + bus for bus in elements.buses() for first in (0, buses) if injects]
     slots, members = [], []
-    for (entry, term, _, applies, totals), statement in zip(parts, said, strict=True):
+    for (entry, term, _, applies), (statement, *_), totals in stated:
         equations = tuple(balances.add(applies) for _ in statement.equations)
         rows += map(np.array, equations)
-        if statement.summand and totals:
-            rows.append(np.repeat(totals.balances, size // len(totals.balances)))
+        if statement.summand and totals and isinstance(term, PartOfTotals):
+            rows.append(totals.balances.start + np.array(term.into))
+        elif statement.summand and totals:
+            rows += [np.full(size, row) for row in totals.balances]
         slots.append(Slots(entry.source, tuple(limits.add(applies) for _ in statement.limits), equations))
         weight = entry.weight if statement.cost else None
         members.append(Member(term, weight, None if isinstance(term, BuiltIn) else applies))
 
-    names, makers = tuple(name for name in places if name in variables), elements.data()
+    names = tuple(name for name in places if any(name in one.probe.variables for one in stated))
     wiring = Wiring(
         elements.network.setting,
         elements.kind,
@@ -179,7 +232,8 @@ def _group(parts: Sequence[_Part], places: dict[str, Place], balances: _Rows, li
         slots=tuple(slots),
         priced=any(statement.cost for statement in said),
     )
-    return Group(wiring, tuple(members), {name: makers[name]() for name in sorted(data)})
+    makers, data = elements.data(), sorted({name for one in stated for name in one.probe.data})
+    return Group(wiring, tuple(members), {name: makers[name]() for name in data})
 
 
 def _impossible(parts: Sequence[_Part], places: dict[str, Place], variables: Variables) -> list[Array]:
@@ -188,15 +242,25 @@ def _impossible(parts: Sequence[_Part], places: dict[str, Place], variables: Var
     return [jnp.any(part.term.impossible(view)) for part in parts if isinstance(part.term, BuiltIn)]
 
 
-def _finite_limits(groups: Sequence[Group], variables: Variables, present: Array) -> tuple[Array, Array]:
-    """The inequalities that exist, less those that read minus infinity; and whether any reads infinity."""
-    values = [jnp.zeros(len(variables.present))]
-    for group in groups:
-        inputs = group.read(jax.lax.stop_gradient(variables.rest))
+def _finite_limits(
+    layout: Layout, groups: Sequence[Group], placings: Sequence[Elements], variables: Variables
+) -> tuple[Array, Array]:
+    """Which inequalities are not always minus infinity, and which are always plus infinity.
+
+    A caller's function may be infinite at one point only, as a logarithm is, so it is tried at several.
+    """
+    variables = jax.lax.stop_gradient(variables)
+    values = [jnp.zeros((1, len(layout.lower) + len(layout.upper)))]
+    for group, elements in zip(groups, placings, strict=True):
         for member, slots in zip(group.members, group.wiring.slots, strict=True):
+            alone = dataclasses.replace(group, members=(member,))
             if not slots.limits or (isinstance(member.term, BuiltIn) and member.term.finite):
-                values += [jnp.zeros(len(rows)) for rows in slots.limits]
+                values += [jnp.zeros((1, len(rows))) for rows in slots.limits]
+            elif isinstance(member.term, BuiltIn):
+                values += [limit[None] for limit in alone.outputs(*group.read(variables.rest)).limits]
             else:
-                values += dataclasses.replace(group, members=(member,)).outputs(*inputs).limits
-    value = jnp.concatenate(values)
-    return present & (value != -jnp.inf), (present & (value == jnp.inf)).any()
+                points = scaling.trial_points(layout, variables)
+                inputs = scaling.trial_inputs(group, elements, points)
+                values += jax.vmap(alone.outputs, axis_size=len(points))(*inputs).limits
+    below, above = (jnp.concatenate([(v == end).all(0) for v in values]) for end in (-jnp.inf, jnp.inf))
+    return ~below, above

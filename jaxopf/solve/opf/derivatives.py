@@ -24,7 +24,7 @@ class FirstDerivatives(NamedTuple):
     objective: Float[Array, "variable *lane"]
 
 
-def _partial_derivatives(function: Callable[..., PyTree], args: Sequence[Array], k: int) -> PyTree:
+def partial_derivatives(function: Callable[..., PyTree], args: Sequence[Array], k: int) -> PyTree:
     """An elementwise function's derivatives by its k-th argument, and None for results that ignore it."""
     ignores: list[bool] = []
 
@@ -52,13 +52,17 @@ def _entries(columns: Sequence[Sequence[Array | None]]) -> Entries:
     return {(i, j): a for j, column in enumerate(columns) for i, a in enumerate(column) if a is not None}
 
 
+def element_derivatives(group: Group, inputs: Sequence[Array]) -> list[Entries]:
+    """The derivatives of a group's cost, of its balances and of its limits, by its inputs."""
+    slopes = [partial_derivatives(group.outputs, inputs, k) for k in range(len(inputs))]
+    return [_entries([column[kind] for column in slopes]) for kind in range(3)]
+
+
 def first_derivatives(problem: Problem, x: Array) -> FirstDerivatives:
     """First derivatives at a point."""
     balances, limits, gradient = [], [], []
     for group in problem.groups:
-        inputs = group.read(x)
-        slopes = [_partial_derivatives(group.outputs, inputs, k) for k in range(len(inputs))]
-        cost, *entries = (_entries([column[kind] for column in slopes]) for kind in range(3))
+        cost, *entries = element_derivatives(group, group.read(x))
         balances.append(entries[0])
         limits.append(entries[1])
         gradient.append(Addition([group.wiring.inputs[j] for _, j in cost], list, (list(cost.values()),)))
@@ -84,7 +88,7 @@ def second_derivatives(
         # An elementwise function's Hessian is the derivative of the gradient of its sum.
         inputs = group.read(iterate.point)
         gradients = [jax.grad(lagrangian, range(k + 1)) for k in range(len(inputs))]
-        return _entries([_partial_derivatives(slopes, inputs, k) for k, slopes in enumerate(gradients)])
+        return _entries([partial_derivatives(slopes, inputs, k) for k, slopes in enumerate(gradients)])
 
     return list(map(hessian, problem.groups))
 
@@ -122,7 +126,7 @@ def balance_product(problem: Problem, first: FirstDerivatives, step: Array) -> A
 
 def inequality_product(problem: Problem, first: FirstDerivatives, step: Array) -> Array:
     """The inequalities' Jacobian times a step."""
-    parts = [problem.signed_bounded(step)]
+    parts = [problem.layout.signed_bounded(step)]
     for group, entries in zip(problem.groups, first.limits, strict=True):
         rows, zero = (
             _times(entries, group.wiring.inputs, step),

@@ -16,9 +16,9 @@ from jaxopf.errors import InputError
 from jaxopf.grid import ARRAYS, Grid
 from jaxopf.io import check
 from jaxopf.io.no_opf import labelled_place, refusal
+from jaxopf.physics.energized import energized
 from jaxopf.solution import Solution
 from jaxopf.solve.inputs import checked_grid
-from jaxopf.solve.opf.build import in_service
 from jaxopf.solve.opf.ipopt.solver import ipopt_missing, ipopt_opf
 from jaxopf.solve.opf.solver import ac_opf, dc_opf
 from jaxopf.solve.opf.terms.relief import LoadShedding, SoftLimits
@@ -137,7 +137,7 @@ def _unusable(grid: Grid) -> str:
 
 
 def _load_and_capacity(grid: Grid) -> tuple[float, float]:
-    gens = np.asarray(in_service(grid)["gen"])
+    gens = np.asarray(energized(grid).gen)
     return float(grid.pd[grid.topology.bus_on].sum()), float(grid.pmax[gens].sum())
 
 
@@ -149,11 +149,11 @@ def _fits_only_in_per_unit(grid: Grid) -> bool:
 
 def _imbalances(grid: Grid) -> Iterator[str]:
     """What sums alone show."""
-    on, base = jax.device_get(in_service(grid)), grid.base_mva
-    cut_off = np.flatnonzero(grid.topology.bus_on & ~on["bus"] & ((grid.pd != 0) | (grid.qd != 0)))
+    on, base = jax.device_get(energized(grid)), grid.base_mva
+    cut_off = np.flatnonzero(grid.topology.bus_on & ~on.bus & ((grid.pd != 0) | (grid.qd != 0)))
     for row in cut_off[:_SHOWN]:
         yield f"No generator in service reaches the load of bus {grid.bus_id[row]}."
-    (load, capacity), least = base * np.array(_load_and_capacity(grid)), base * grid.pmin[on["gen"]].sum()
+    (load, capacity), least = base * np.array(_load_and_capacity(grid)), base * grid.pmin[on.gen].sum()
     if load > capacity:
         yield f"The load is {load:.6g} MW, and the generators in service have {capacity:.6g} MW."
     if load < least:

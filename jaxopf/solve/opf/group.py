@@ -43,15 +43,16 @@ class Statement(NamedTuple):
     limits: list[Array]
 
 
+def listed(term: Term, values: Values | None) -> list[Array]:
+    """What one of a term's methods returned, as a list."""
+    if not isinstance(term, BuiltIn) and isinstance(values, Array | np.ndarray) and values.ndim:
+        values = list(jnp.ravel(values))
+    return [jnp.asarray(value, float) for value in jax.tree.leaves(values)]
+
+
 def state(term: Term, element: Element) -> Statement:
     """Call each of the term's methods."""
-
-    def listed(values: Values | None) -> list[Array]:
-        if not isinstance(term, BuiltIn) and isinstance(values, Array | np.ndarray) and values.ndim:
-            values = list(jnp.ravel(values))
-        return [jnp.asarray(value, float) for value in jax.tree.leaves(values)]
-
-    return Statement._make(listed(getattr(term, method)(element)) for method in Statement._fields)
+    return Statement._make(listed(term, getattr(term, method)(element)) for method in Statement._fields)
 
 
 class Slots(NamedTuple):
@@ -106,6 +107,20 @@ class Outputs(NamedTuple):
     limits: list[Array]
 
 
+class Factors(NamedTuple):
+    """What multiplies each of a group's inputs, balances and limits in a scaled problem, or None."""
+
+    inputs: list[Array | None]
+    balances: list[Array | None]
+    limits: list[Array | None]
+
+
+def _scaled(values: Sequence[Array], factors: Sequence[Array | None]) -> list[Array]:
+    return [
+        value if factor is None else value * factor for value, factor in zip(values, factors, strict=True)
+    ]
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Group:
@@ -114,6 +129,7 @@ class Group:
     wiring: Wiring = field(metadata={"static": True})
     members: tuple[Member, ...]
     data: dict[str, PyTree]
+    factors: Factors | None = None
 
     def read(self, x: Array) -> list[Array]:
         """The group's inputs from a vector of all variables."""
@@ -133,8 +149,8 @@ class Group:
         ]
 
     def outputs(self, *inputs: Array) -> Outputs:
-        """The same, merged. A balance is outflow, so an injection enters it with a minus sign."""
-        said = self.statements(inputs)
+        """The same, merged and scaled. A balance is outflow, so an injection enters it with a minus sign."""
+        said = self.statements(_scaled(inputs, self.factors.inputs) if self.factors else inputs)
         weights = (member.weight for member in self.members)
         costs = [
             one.cost[0] * weight for one, weight in zip(said, weights, strict=True) if weight is not None
@@ -146,6 +162,8 @@ class Group:
             + [a for one in said for a in one.equations + one.summand],
             [limit for one in said for limit in one.limits],
         )
+        if self.factors:
+            out = Outputs(out.cost, *map(_scaled, out[1:], self.factors[1:]))
         shape = jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves((out, inputs))))
         return jax.tree.map(lambda array: jnp.broadcast_to(array, shape), out)
 

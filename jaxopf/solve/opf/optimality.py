@@ -27,6 +27,7 @@ def optimality(problem: Problem, iterate: PrimalDual, outcome: OpfOutcome) -> Pr
     Each product of slack and multiplier is held at its final tiny value: the term mu log z stands for
     c + mu / z = 0. Whatever is fixed or absent gets the trivial equation that keeps it so.
     """
+    problem = problem.at_binding_bounds(outcome.gradient)
     mu = jax.lax.stop_gradient(outcome.slack * iterate.z)
     live = PrimalDual(problem.free, problem.balanced, problem.present)
     rest = PrimalDual(problem.rest, *jax.tree.map(jnp.zeros_like, (iterate.prices, iterate.z)))

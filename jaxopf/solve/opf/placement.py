@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from jaxopf.grid import ARRAYS, Grid
 from jaxopf.physics.models import FlowModel, end_buses
 from jaxopf.solve.opf.indexing import Place, Rows, pick
 from jaxopf.solve.opf.terms.elements import VIEWS, Element, Setting
-from jaxopf.solve.opf.terms.term import Term
+from jaxopf.solve.opf.terms.term import BuiltIn, Term
 
 
 class Network(NamedTuple):
@@ -122,12 +123,29 @@ class Elements:
             )
         return value if value.ndim else jnp.broadcast_to(value, self.rows.shape)
 
+    def with_rows(self, term: Term) -> Term:
+        """The term with a row of each parameter for each element. It loses `at`, which `rows` now holds."""
+        return jax.tree.map(partial(self.by_row, what="a parameter"), term)._having(at=None)
 
-def elements_of(network: Network, term: Term, name: str) -> Elements:
-    """The elements that a term is stated for. `name` is what a message calls it."""
+
+def placed(network: Network, term: Term) -> Iterator[tuple[Term, Elements]]:
+    """Each part of a term that has any element, with a row of each parameter for each of them."""
+    of_totals = () if isinstance(term, BuiltIn) else term.total_limits(network.grid) or ()
+    for part in term.parts(network.grid):
+        if len((elements := _elements_of(network, part)).rows):
+            # The limits of several totals have a row for each total, so no element can read them.
+            fields = [name for name, value in vars(part).items() if any(value is one for one in of_totals)]
+            unfit = {
+                name: None for name in fields if np.shape(vars(part)[name]) not in ((), elements.rows.shape)
+            }
+            yield elements.with_rows(part._having(_fingerprint=term._fingerprint, **unfit)), elements
+
+
+def _elements_of(network: Network, term: Term) -> Elements:
+    """The elements that a term is stated for."""
     kind = getattr(term, "on", None)
     if kind not in ("bus", "gen", "branch", "end"):
-        raise InputError(f"{name} is on {kind!r}. Set its `on` to 'bus', 'gen' or 'branch'.")
+        raise InputError(f"it is on {kind!r}. Set its `on` to 'bus', 'gen' or 'branch'.")
     axis = "branch" if kind == "end" else kind
     count = network.grid.topology.sizes[axis]
     size = count * (2 if kind == "end" else 1)
@@ -136,7 +154,18 @@ def elements_of(network: Network, term: Term, name: str) -> Elements:
         rows = np.flatnonzero(rows)
     if len(rows) and (rows.dtype.kind not in "iu" or rows.min() < 0 or rows.max() >= size):
         raise InputError(
-            f"{name}.at must hold rows from 0 to {size - 1}, or be a mask with an entry for each {kind}. "
+            f"`at` must hold rows from 0 to {size - 1}, or be a mask of booleans with one for each {kind}. "
             "A row is a position in the grid's arrays, not the file's own number."
         )
+    if not isinstance(term, BuiltIn) and len(np.unique(rows)) < len(rows):
+        _check_repeats(term, rows, size)
     return Elements(network, kind, rows.astype(np.int32), axis, count)
+
+
+def _check_repeats(term: Term, rows: Rows, size: int) -> None:
+    """A caller may list an element twice only to state the term for it with different parameters."""
+    if len(rows) == size and rows.max() <= 1:
+        raise InputError("`at` holds only 0 and 1, which are read as rows. For a mask, use at.astype(bool).")
+    if not any(np.shape(leaf)[:1] == rows.shape for leaf in jax.tree.leaves(term)):
+        values, counts = np.unique(rows, return_counts=True)
+        raise InputError(f"`at` lists row {values[counts > 1][0]} more than once. List each row once.")

@@ -9,7 +9,7 @@ here serve one scenario and a tile of lanes alike. The buses' active balances co
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import jax
@@ -33,20 +33,46 @@ class PrimalDual(NamedTuple):
     z: Shaped[Array, "inequality *lane"]
 
 
+class OptimalityError(NamedTuple):
+    """How far a point is from meeting the KKT conditions: see `residuals.py`."""
+
+    primal_residual: Float[Array, "*lane"]
+    dual_residual: Float[Array, "*lane"]
+    duality_gap: Float[Array, "*lane"]
+
+
 class OpfOutcome(NamedTuple):
-    """How a search ended, and the slack variable of each inequality."""
+    """How a search ended, with the slack variable of each inequality and the Lagrangian's gradient.
+
+    `kink` is None unless the caller asked for it.
+    """
 
     slack: Float[Array, "inequality *lane"]
     status: Int[Array, "*lane"]
     iterations: Int[Array, "*lane"]
+    gradient: Float[Array, "variable *lane"]
+    error: OptimalityError
+    kink: Bool[Array, "*lane"] | None = None
 
 
 class Totals(NamedTuple):
-    """A term's totals: their balances, and the name of the bounded variables that these set them equal to."""
+    """A term's totals: their balances, and the name of the bounded variables that these set them equal to.
+
+    Attributes:
+        shape: () for a single total, and (k,) for a vector of them.
+        priced_in: The field of a Solution that shows their multipliers, if they are the grid's own.
+    """
 
     source: int | None
     balances: range
     name: str
+    shape: tuple[int, ...]
+    priced_in: str | None
+
+    @property
+    def in_callers_units(self) -> bool:
+        """Whether a caller or a case file chose their units. A DC line's balance is in p.u."""
+        return self.source is not None or self.priced_in is not None
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,8 +82,10 @@ class Layout(Static):
     Attributes:
         names, rows, sources: Each family of variables, and the position of the caller's term that added it.
         lower, upper: The variables that may have such a bound.
+        own: The families that the caller's own terms declared.
         given: How many terms the caller gave.
         native: Whether all terms can be part of a native function: see `sparse/xla.py`.
+        verbose: Whether the interior-point method prints a log.
     """
 
     topology: Topology
@@ -66,12 +94,19 @@ class Layout(Static):
     sources: tuple[int | None, ...]
     lower: range
     upper: range
+    own: tuple[str, ...]
     totals: tuple[Totals, ...] = ()
     given: int = 0
     native: bool = True
+    verbose: bool = False
 
     def __getitem__(self, name: str) -> range:
         return self.rows[self.names.index(name)]
+
+    @property
+    def unscaled(self) -> tuple[str, ...]:
+        """The families whose units a caller chose."""
+        return *self.own, *(totals.name for totals in self.totals if totals.in_callers_units)
 
     def among(self, *names: str) -> Bool[np.ndarray, "variable"]:
         """True for the variables of these families."""
@@ -80,6 +115,10 @@ class Layout(Static):
     def at_bounds(self, by_variable: np.ndarray) -> np.ndarray:
         """Each bound's row of a host array."""
         return np.concatenate([rows_of(by_variable, self.lower), rows_of(by_variable, self.upper)])
+
+    def signed_bounded(self, x: Array) -> Array:
+        """For each bound its variable, negated for a lower one."""
+        return jnp.concatenate([-rows_of(x, self.lower), rows_of(x, self.upper)])
 
 
 def rows_of(array: Shaped[Array | np.ndarray, "row ..."], rows: range) -> Array:
@@ -94,8 +133,11 @@ class Problem:
 
     Attributes:
         scale: The objective's true size for each unit of the one stored, which has slopes near 1.
+        scales: What turns a point and multipliers of this problem into those of the caller's: each variable's
+            unit, and the factor that each constraint was multiplied by. None if nothing is scaled.
         bounds: The lower bounds, then the upper. One that does not exist is a harmless finite number.
         rest: The value of each fixed variable, and the start that its term gave for each free one.
+        half_range: Half the distance between a fixed variable's bounds. Only its derivative counts.
         free: False for a variable that is fixed.
         in_use: False for a variable that is out of service or not modelled, so that its limits mean nothing.
         balanced: False for a balance that does not exist.
@@ -106,8 +148,10 @@ class Problem:
     layout: Layout = field(metadata={"static": True})
     groups: tuple[Group, ...]
     scale: Float[Array, "*lane"]
+    scales: PrimalDual | None
     bounds: Float[Array, "bound *lane"]
     rest: Float[Array, "variable *lane"]
+    half_range: Float[Array, "variable *lane"]
     free: Bool[Array, "variable *lane"]
     in_use: Bool[Array, "variable *lane"]
     balanced: Bool[Array, "balance *lane"]
@@ -127,6 +171,18 @@ class Problem:
         """The point with its fixed variables at their values."""
         return jnp.where(self.free, x, self.rest)
 
+    def at_binding_bounds(self, gradient: Array) -> "Problem":
+        """The problem in which each fixed variable follows the bound that the Lagrangian presses it against.
+
+        So at zero capacity a cheap generator follows `pmax`, and an expensive one stays at `pmin`.
+        """
+        return replace(self, rest=self.rest - jnp.sign(gradient) * self.half_range)
+
+    def unscale(self, iterate: PrimalDual) -> PrimalDual:
+        """A point in the caller's units, with its multipliers in those of the objective."""
+        x, prices, z = iterate if self.scales is None else jax.tree.map(jnp.multiply, iterate, self.scales)
+        return PrimalDual(x, self.scale * prices, self.scale * z)
+
     def members(self) -> Iterator[tuple[Group, Member, Slots]]:
         """Each term, with its group and its rows."""
         for group in self.groups:
@@ -140,10 +196,6 @@ class Problem:
     def bound_runs(self, lower: Array, upper: Array) -> list[tuple[int, Array]]:
         """Values by bound, as runs of variables for `add_up`."""
         return [(self.layout.lower.start, lower), (self.layout.upper.start, upper)]
-
-    def signed_bounded(self, x: Array) -> Array:
-        """For each bound its variable, negated for a lower one."""
-        return jnp.concatenate([-rows_of(x, self.layout.lower), rows_of(x, self.layout.upper)])
 
 
 def objective(problem: Problem, x: Array) -> Array:

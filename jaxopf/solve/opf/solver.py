@@ -14,11 +14,12 @@ from jaxopf.solve.implicit import Implicit
 from jaxopf.solve.inputs import Start, checked_grid, checked_start
 from jaxopf.solve.opf.interior_point import attempts, iteration
 from jaxopf.solve.opf.interior_point.sensitivity import solve_natively, solve_optimality
+from jaxopf.solve.opf.kinks import on_kink
 from jaxopf.solve.opf.optimality import optimality
 from jaxopf.solve.opf.problem import OpfOutcome, PrimalDual, Problem
 from jaxopf.solve.opf.report import report, to_solution
 from jaxopf.solve.opf.tasks import Inputs, Task, dc_task, expansion, projection
-from jaxopf.solve.opf.terms.checks import Terms, checked_terms
+from jaxopf.solve.opf.terms.checks import Terms
 from jaxopf.sparse.lanes import lanewise
 
 _TOL, _MAX_ITERATIONS = 1e-6, 150
@@ -31,6 +32,8 @@ def ac_opf(
     terms: Terms = (),
     tol: float = _TOL,
     max_iterations: int = _MAX_ITERATIONS,
+    kinks: bool = False,
+    verbose: bool = False,
 ) -> Solution:
     """Solve the AC optimal power flow by an interior-point method in pure JAX.
 
@@ -44,6 +47,8 @@ def ac_opf(
         tol: `converged` means that every balance and limit holds to `tol` p.u., the Lagrangian's gradient is
             within `tol` times the largest price, and the duality gap is within `tol / 10` of the cost.
         max_iterations: The most factorizations to spend, over all starts.
+        kinks: Whether to fill `Solution.kink`, at the cost of one more factorization.
+        verbose: Whether to print a line for each iteration. The solver is then slower.
 
     Example:
         >>> grid = jaxopf.load_grid("pglib_opf_case14_ieee")
@@ -52,9 +57,8 @@ def ac_opf(
         True 2178.1 $/h
     """
     grid = checked_grid(grid, opf=True)
-    return solve_task(
-        Task(), (grid, None, checked_terms(terms)), checked_start(grid, start), tol, max_iterations
-    )
+    task = Task(kinks=bool(kinks), verbose=bool(verbose))
+    return solve_task(task, task.inputs(grid, None, terms), checked_start(grid, start), tol, max_iterations)
 
 
 def dc_opf(
@@ -65,6 +69,8 @@ def dc_opf(
     terms: Terms = (),
     tol: float = _TOL,
     max_iterations: int = _MAX_ITERATIONS,
+    kinks: bool = False,
+    verbose: bool = False,
 ) -> Solution:
     """Solve the DC optimal power flow, as `ac_opf` solves the AC one. Magnitudes are 1 and reactive power 0.
 
@@ -72,13 +78,8 @@ def dc_opf(
     angle difference * x / (r^2 + x^2) in that of PowerModels, which made PGLib's baseline.
     """
     grid = checked_grid(grid, opf=True)
-    return solve_task(
-        dc_task(convention),
-        (grid, None, checked_terms(terms)),
-        checked_start(grid, start),
-        tol,
-        max_iterations,
-    )
+    task = dc_task(convention)._replace(kinks=bool(kinks), verbose=bool(verbose))
+    return solve_task(task, task.inputs(grid, None, terms), checked_start(grid, start), tol, max_iterations)
 
 
 def taylor_opf(
@@ -89,6 +90,8 @@ def taylor_opf(
     curvature: bool = False,
     tol: float = _TOL,
     max_iterations: int = _MAX_ITERATIONS,
+    kinks: bool = False,
+    verbose: bool = False,
 ) -> Solution:
     """Solve the OPF with flows and shunts linearized about the voltages of `around`.
 
@@ -97,7 +100,8 @@ def taylor_opf(
     `around`. The answer is then a step of sequential quadratic programming, and need not lie at a vertex.
     """
     task, grid, point = expansion(grid, around, reactive, curvature)
-    return solve_task(task, (grid, point, ()), None, tol, max_iterations)
+    task = task._replace(kinks=bool(kinks), verbose=bool(verbose))
+    return solve_task(task, task.inputs(grid, point), None, tol, max_iterations)
 
 
 def project(
@@ -108,6 +112,8 @@ def project(
     terms: Terms = (),
     tol: float = _TOL,
     max_iterations: int = _MAX_ITERATIONS,
+    kinks: bool = False,
+    verbose: bool = False,
 ) -> Solution:
     """The AC-feasible point nearest to a guess, which also starts the search. Differentiable in both.
 
@@ -116,7 +122,8 @@ def project(
     the distance (squared, for L2). Each 10,000 $/h that the `terms` cost counts as one unit of it.
     """
     task, grid, target = projection(grid, guess, norm)
-    return solve_task(task, (grid, target, checked_terms(terms)), target, tol, max_iterations)
+    task = task._replace(kinks=bool(kinks), verbose=bool(verbose))
+    return solve_task(task, task.inputs(grid, target, terms), target, tol, max_iterations)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -129,8 +136,10 @@ def solve_task(task: Task, inputs: Inputs, start: Start, tol: float, max_iterati
         problem: Problem, options: tuple[Grid, Start, Array, Array]
     ) -> tuple[PrimalDual, OpfOutcome, Solution]:
         grid, start = lax.optimization_barrier(options[:2])
-        iterate, outcome, gradient = attempts.search(problem, task.starts(grid, problem, start), *options[2:])
-        return iterate, outcome, to_solution(problem, iterate, outcome, gradient)
+        iterate, outcome = attempts.search(problem, task.starts(grid, problem, start), *options[2:])
+        if task.kinks:
+            outcome = outcome._replace(kink=on_kink(problem, iterate, outcome, solve))
+        return iterate, outcome, to_solution(problem, iterate, outcome)
 
     def solve(problem: Problem, iterate: PrimalDual, outcome: OpfOutcome, b: PrimalDual) -> PrimalDual:
         run = (

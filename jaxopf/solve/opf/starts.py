@@ -17,6 +17,7 @@ from jaxopf.solve.graph import bus_pattern
 from jaxopf.solve.inputs import Start
 from jaxopf.solve.opf.indexing import add_up
 from jaxopf.solve.opf.problem import NETWORK_VARIABLES, PrimalDual, Problem, constraints, objective, rows_of
+from jaxopf.solve.opf.terms.curvature import balance_multipliers
 from jaxopf.solve.opf.terms.term import BuiltIn
 from jaxopf.solve.power_flow.set_points import flow_at
 from jaxopf.solve.power_flow.solver import tile_width
@@ -122,20 +123,24 @@ def _plausible_range(grid: Grid) -> tuple[Array, Array]:
 
 
 def _point(problem: Problem, known: Mapping[str, Array], kind: StartKind) -> Array:
-    """The point with these variables, and the others where their terms start them."""
-    layout = problem.layout
+    """The point with these variables, in the caller's units, and the others where their terms start them."""
+    layout, scales = problem.layout, problem.scales
 
     def having(x: Array, values: Mapping[str, Array]) -> Array:
+        if scales is not None:
+            values = {name: value / problem.part(scales.point, name) for name, value in values.items()}
         return problem.pin(jnp.concatenate([values.get(n, problem.part(x, n)) for n in layout.names]))
 
     x = having(problem.rest, known)
     for group, member, _ in problem.members():
         if isinstance(member.term, BuiltIn) and (values := member.term.start(group.view(group.read(x)))):
             x = having(x, values)
-    if layout.totals:
-        balances, _ = constraints(problem, x)
+    if layout.totals:  # a total's balance is its sum, less its variable
+        balances, at = constraints(problem, x)[0], x
+        if scales is not None:
+            balances, at = balances / scales.prices, x * scales.point
         x = having(
-            x, {name: problem.part(x, name) + rows_of(balances, rows) for _, rows, name in layout.totals}
+            x, {t.name: problem.part(at, t.name) + rows_of(balances, t.balances) for t in layout.totals}
         )
     own = ~layout.among(*NETWORK_VARIABLES)
     return jnp.where(own, _inside(problem, x, _LEAST_BARRIER[kind]), x) if layout.at_bounds(own).any() else x
@@ -199,7 +204,7 @@ def _warm_iterate(
     priced = jnp.array(False)
     if near_optimum and plain and all(getattr(given, name, None) is not None for name in DUAL):
         priced = ~_prices_another_objective(grid, given)
-        warm = select(priced, _with_multipliers(problem, warm, given), warm)
+        warm = select(priced, _with_multipliers(grid, problem, warm, given), warm)
     finite = jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(warm)]).all()
     usable = finite & (getattr(given, "converged", True) != 0)
     kind = jnp.where(priced, StartKind.PRIMAL_DUAL, StartKind.PRIMAL if near_optimum else StartKind.TARGET)
@@ -212,8 +217,8 @@ def _prices_another_objective(grid: Grid, given: Solution) -> Bool[Array, ""]:
     At an optimum, price - mu_pg is the objective's slope by each pg. Judging by that needs no mark on the
     Solution, which would change its tree structure and be missing from stored and hand-made ones.
     """
-    lmp, mu_pg = jnp.asarray(given.lmp), jnp.asarray(given.mu_pg)
-    implied = grid.base_mva * lmp[grid.topology.gen_bus] - mu_pg
+    mu_pg = jnp.asarray(given.mu_pg)
+    implied = balance_multipliers(grid, given)[0][grid.topology.gen_bus] - mu_pg
     total, marginal = jax.value_and_grad(partial(cost, grid))(given.pg)
     if given.cost is not None:  # the start may have been solved at another level of costs
         marginal *= jnp.where(given.cost * total > 0, given.cost / total, 1)
@@ -222,15 +227,14 @@ def _prices_another_objective(grid: Grid, given: Solution) -> Bool[Array, ""]:
     return (size > 0) & (unexplained > _UNEXPLAINED * size)
 
 
-def _with_multipliers(problem: Problem, iterate: PrimalDual, given: Solution) -> PrimalDual:
+def _with_multipliers(grid: Grid, problem: Problem, iterate: PrimalDual, given: Solution) -> PrimalDual:
     mu = jnp.concatenate(
         [getattr(given, f"mu_{n}", jnp.zeros(len(problem.layout[n]))) for n in problem.layout.names]
     )
-    signed = [problem.signed_bounded(mu)]
+    signed = [problem.layout.signed_bounded(mu)]
     for _, member, slots in problem.members():
         shown = member.term.multipliers(given) if isinstance(member.term, BuiltIn) else ()
         signed += shown or [jnp.zeros(len(rows)) for rows in slots.limits]
     z = jnp.where(problem.present, jnp.maximum(jnp.concatenate(signed), 0) / problem.scale, 0)
-    prices = jnp.concatenate([jnp.asarray(given.lmp), jnp.asarray(given.lmq)])
-    per_mw = problem.topology.base_mva / problem.scale
-    return PrimalDual(iterate.point, jnp.where(problem.balanced, prices * per_mw, 0), z)
+    prices = jnp.concatenate(balance_multipliers(grid, given)) / problem.scale
+    return PrimalDual(iterate.point, jnp.where(problem.balanced, prices, 0), z)

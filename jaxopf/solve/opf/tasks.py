@@ -1,5 +1,6 @@
 """The problems that the library solves, each stated once for both back ends."""
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -8,16 +9,19 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxopf.errors import InputError
-from jaxopf.grid import Grid
+from jaxopf.grid import Grid, with_linear_pattern
 from jaxopf.physics import models
+from jaxopf.physics.energized import energized
 from jaxopf.physics.equations import ByBus, checked, cost
 from jaxopf.solution import Prediction, Solution
 from jaxopf.solve.implicit import finite
 from jaxopf.solve.inputs import Start, checked_grid, checked_start
 from jaxopf.solve.opf.build import build_problem
+from jaxopf.solve.opf.fingerprint import fingerprinted
 from jaxopf.solve.opf.objectives import distance, generation_cost
 from jaxopf.solve.opf.problem import PrimalDual, Problem
 from jaxopf.solve.opf.starts import starting_iterates
+from jaxopf.solve.opf.terms.checks import Terms, checked_terms
 from jaxopf.solve.opf.terms.curvature import PRICES, curvature_terms
 from jaxopf.solve.opf.terms.term import Term
 
@@ -33,11 +37,14 @@ class Task(NamedTuple):
         model: "ac", "matpower" or "powermodels" (two DC models), "taylor-ac" or "taylor-dc".
         norm: 0 to minimize cost; 1 or 2 to minimize the distance to a prediction.
         curvature: Whether a Taylor model's objective has the Lagrangian's second-order term too.
+        kinks, verbose: The options of `ac_opf`.
     """
 
     model: str = "ac"
     norm: int = 0
     curvature: bool = False
+    kinks: bool = False
+    verbose: bool = False
 
     @property
     def reactive(self) -> bool:
@@ -48,18 +55,33 @@ class Task(NamedTuple):
         """See `starting_iterates`. Every model but the exact one is convex."""
         return starting_iterates(grid, problem, start, near_optimum=not self.norm, convex=self.model != "ac")
 
+    def inputs(self, grid: Grid, anchor: Anchor = None, terms: Terms = ()) -> Inputs:
+        """The inputs for a checked grid, with all that decides whether compiled code can be reused."""
+        marked = tuple(fingerprinted(term, grid, self.reactive) for term in checked_terms(terms))
+        return with_linear_pattern(grid, always=True), anchor, marked
+
     def build(self, inputs: Inputs) -> Problem:
-        """The task's problem on this grid."""
+        """The task's problem on this grid. What is dead takes no part in it."""
         grid, anchor, terms = inputs
+        live = energized(grid)
+        model, held_vm = self._flow_model(grid, anchor)
+        grid = grid.replace(gen_on=jnp.where(live.gen, grid.gen_on, 0))
         objective = distance(grid, anchor, self.norm) if anchor and self.norm else generation_cost(grid)
         if self.curvature and isinstance(anchor, Solution):
             objective.terms.extend(curvature_terms(grid, anchor))
+        problem = build_problem(grid, live, model, objective, terms, held_vm)
+        if self.verbose:  # a native function cannot print
+            return replace(problem, layout=replace(problem.layout, verbose=True, native=False))
+        return problem
+
+    def _flow_model(self, grid: Grid, anchor: Anchor) -> tuple[models.FlowModel, ByBus | None]:
+        """The flow model, and the magnitudes that it holds if it leaves reactive power out."""
         if self.model == "ac":
-            return build_problem(grid, models.exact_model(grid), objective, terms)
+            return models.exact_model(grid), None
         if anchor and anchor.vm is not None and anchor.va is not None:
             model = models.taylor_model(grid, anchor.vm, anchor.va, reactive=self.reactive)
-            return build_problem(grid, model, objective, terms, None if self.reactive else anchor.vm)
-        return build_problem(grid, models.dc_model(grid, self.model), objective, terms, jnp.ones(grid.n_bus))
+            return model, None if self.reactive else anchor.vm
+        return models.dc_model(grid, self.model), jnp.ones(grid.n_bus)
 
     def finish(self, grid: Grid, solution: Solution, anchor: Anchor = None) -> Solution:
         """Add the generation cost, and leave no NaN of a failed solve."""

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxopf.errors import InputError
 from jaxopf.grid import ARRAYS, Topology
 from jaxopf.solve.opf.placement import Elements
-from jaxopf.solve.opf.problem import Layout
+from jaxopf.solve.opf.problem import Layout, rows_of
 from jaxopf.solve.opf.terms.controls import CONTROLS
 from jaxopf.solve.opf.terms.elements import Branch
 from jaxopf.solve.opf.terms.term import EQUAL_LIMITS, Variable, crossed
@@ -24,6 +24,7 @@ class Family(NamedTuple):
 
     axis: str
     source: int | None
+    own: bool  # whether a caller's own term declared it
     sides: int
     lower: Float[Array, "row"]
     upper: Float[Array, "row"]
@@ -54,10 +55,13 @@ def declare(
     elements: Elements,
     applies: Array,
     source: int | None,
+    own: bool,
 ) -> None:
     """Add a term's variable to the families. Elements that the term is not stated for hold it fixed."""
     if name in families:
         raise _taken(name)
+    if not isinstance(variable, Variable):
+        raise InputError(f"its variable {name} is a {type(variable).__name__}. Give a terms.Variable.")
     if len(np.unique(elements.rows)) < len(elements.rows):
         raise InputError("a term with variables may list each row only once in `at`.")
     lower, upper, start = (
@@ -73,34 +77,57 @@ def declare(
     sides = (
         _BOTH_BOUNDS if variable.upper is not None else _UNBOUNDED if variable.lower is None else _LOWER_BOUND
     )
-    families[name] = Family(elements.axis, source, sides, *arrays)
+    families[name] = Family(elements.axis, source, own, sides, *arrays)
 
 
 class Variables(NamedTuple):
-    """All families end to end: see `Problem` for the fields."""
+    """All families end to end. The properties are those of a `Problem`."""
 
-    layout: Layout
-    bounds: Float[Array, "bound"]
-    present: Bool[Array, "bound"]
-    rest: Float[Array, "variable"]
-    free: Bool[Array, "variable"]
+    lower: Float[Array, "variable"]
+    upper: Float[Array, "variable"]
+    start: Float[Array, "variable"]
     in_use: Bool[Array, "variable"]
-    impossible: Bool[Array, ""]
+
+    def in_units_of(self, units: Float[Array, "variable"]) -> "Variables":
+        """The same variables, divided by these."""
+        return Variables(self.lower / units, self.upper / units, self.start / units, self.in_use)
+
+    @property
+    def free(self) -> Bool[Array, "variable"]:
+        return ~(self.upper - self.lower <= EQUAL_LIMITS)
+
+    @property
+    def rest(self) -> Float[Array, "variable"]:
+        return (
+            jnp.where(self.free, self.start, self.lower) + jnp.where(self.free, self.start, self.upper)
+        ) / 2
+
+    @property
+    def half_range(self) -> Float[Array, "variable"]:
+        return jnp.where(self.free, 0, self.upper - self.lower) / 2
+
+    @property
+    def crossed(self) -> Bool[Array, ""]:
+        """Whether no value lies between the bounds of some variable."""
+        return crossed(self.lower, self.upper).any()
+
+    def bounds(self, layout: Layout) -> tuple[Float[Array, "bound"], Bool[Array, "bound"]]:
+        """The lower bounds and then the upper ones, and which of them exist."""
+        bounds = jnp.concatenate([rows_of(self.lower, layout.lower), rows_of(self.upper, layout.upper)])
+        free = jnp.concatenate([rows_of(self.free, rows) for rows in (layout.lower, layout.upper)])
+        present = free & ~jnp.isinf(bounds)
+        return jnp.where(present, bounds, 0), present
 
 
-def lay_out(topology: Topology, families: Mapping[str, Family]) -> Variables:
+def lay_out(topology: Topology, families: Mapping[str, Family]) -> tuple[Layout, Variables]:
     """Order the families by the bounds that they have, so that those of each side are one run of rows."""
     names = sorted(families, key=lambda name: families[name].sides)
     ordered: Sequence[Family] = [families[name] for name in names]
     edges = np.cumsum([0, *(len(family.start) for family in ordered)]).tolist()
     first, last = (edges[sum(f.sides < sides for f in ordered)] for sides in (_BOTH_BOUNDS, _LOWER_BOUND))
     rows, sources = tuple(map(range, edges, edges[1:])), tuple(family.source for family in ordered)
-    layout = Layout(topology, tuple(names), rows, sources, range(first, edges[-1]), range(first, last))
-
-    lower, upper, start, in_use = map(jnp.concatenate, zip(*(family[3:] for family in ordered), strict=True))
-    free = ~(upper - lower <= EQUAL_LIMITS)
-    bounds = jnp.concatenate([lower[first:], upper[first:last]])
-    present = jnp.concatenate([free[first:], free[first:last]]) & ~jnp.isinf(bounds)
-    rest = (jnp.where(free, start, lower) + jnp.where(free, start, upper)) / 2
-    impossible = crossed(lower, upper).any()
-    return Variables(layout, jnp.where(present, bounds, 0), present, rest, free, in_use, impossible)
+    own = tuple(name for name in names if families[name].own)
+    layout = Layout(topology, tuple(names), rows, sources, range(first, edges[-1]), range(first, last), own)
+    return layout, Variables._make(
+        map(jnp.concatenate, zip(*(family[4:] for family in ordered), strict=True))
+    )

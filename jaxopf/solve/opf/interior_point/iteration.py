@@ -22,15 +22,23 @@ from jaxopf.solution import Status
 from jaxopf.solve.graph import bus_pattern
 from jaxopf.solve.opf.derivatives import first_derivatives, inequality_product
 from jaxopf.solve.opf.interior_point.direction import find_step
+from jaxopf.solve.opf.interior_point.log import log_iteration
 from jaxopf.solve.opf.interior_point.stopping import (
     RUNNING,
     Progress,
     Residuals,
     kkt_residuals,
     termination_status,
-    worst_violation,
 )
-from jaxopf.solve.opf.problem import NETWORK_VARIABLES, OpfOutcome, PrimalDual, Problem, constraints
+from jaxopf.solve.opf.problem import (
+    NETWORK_VARIABLES,
+    OpfOutcome,
+    OptimalityError,
+    PrimalDual,
+    Problem,
+    constraints,
+)
+from jaxopf.solve.opf.residuals import worst_violation
 from jaxopf.solve.opf.starts import StartKind, least_barrier
 from jaxopf.solve.opf.terms.relief import EXCESSES
 from jaxopf.solve.opf.terms.term import BuiltIn
@@ -79,16 +87,12 @@ class _State(NamedTuple):
     outcome: OpfOutcome
     primal_reg: Float[Array, "lane"]  # added to the Hessian's diagonal, relative to the largest price
     progress: Progress
-    gradient: Float[Array, "variable lane"]
 
 
 def search(
     problem: Problem, start: PrimalDual, start_kind: Array, tol: Array, max_iterations: Array
-) -> tuple[PrimalDual, OpfOutcome, Array]:
-    """Solve from a start of some `StartKind`, to a tolerance, within a number of iterations.
-
-    Also returns the Lagrangian's gradient.
-    """
+) -> tuple[PrimalDual, OpfOutcome]:
+    """Solve from a start of some `StartKind`, to a tolerance, within a number of iterations."""
     compiled = native if problem.layout.native else jax.jit
     first = compiled(_move_inside)(problem, start, start_kind)
     return compiled(_converge)(problem, *first, tol, max_iterations)
@@ -96,7 +100,7 @@ def search(
 
 def _converge(
     problem: Problem, iterate: PrimalDual, slack: Array, tol: Array, max_iterations: Array
-) -> tuple[PrimalDual, OpfOutcome, Array]:
+) -> tuple[PrimalDual, OpfOutcome]:
     """Iterate until every lane has stopped. A lane that has stopped no longer changes."""
 
     def advance_or_stop(state: _State) -> _State:
@@ -104,8 +108,11 @@ def _converge(
         status, progress = termination_status(problem, state.iterate, residuals, state.progress, tol)
         spent = (status == RUNNING) & (outcome.iterations >= max_iterations)
         status = jnp.where(spent, jnp.int32(Status.ITERATION_LIMIT), status)
-        outcome = outcome._replace(status=jnp.where(outcome.status == RUNNING, status, outcome.status))
-        state = state._replace(outcome=outcome, progress=progress, gradient=residuals.gradient)
+        if problem.layout.verbose:
+            log_iteration(problem, state.iterate, outcome, residuals.error, state.primal_reg)
+        status = jnp.where(outcome.status == RUNNING, status, outcome.status)
+        outcome = outcome._replace(status=status, gradient=residuals.gradient, error=residuals.error)
+        state = state._replace(outcome=outcome, progress=progress)
         return lax.cond(running(state), lambda: _advance(problem, state, residuals), lambda: state)
 
     def running(state: _State) -> Array:
@@ -115,15 +122,14 @@ def _converge(
     zero = jnp.zeros(1, jnp.int32)
     state = _State(
         iterate,
-        OpfOutcome(slack, status, zero),
+        OpfOutcome(slack, status, zero, iterate.point, OptimalityError(*jnp.zeros((3, 1)))),
         jnp.zeros(1),
         Progress(zero, jnp.full(1, jnp.inf), zero),
-        iterate.point,
     )
     state = lax.while_loop(
         running, advance_or_stop, widen(state, lane_count(problem, state, tol, max_iterations))
     )
-    return state.iterate, state.outcome, state.gradient
+    return state.iterate, state.outcome
 
 
 def _move_inside(problem: Problem, start: PrimalDual, start_kind: Array) -> tuple[PrimalDual, Array]:
@@ -168,7 +174,7 @@ def _curved(problem: Problem) -> Bool[np.ndarray, "inequality 1"]:
 
 
 def _advance(problem: Problem, state: _State, residuals: Residuals) -> _State:
-    iterate, (slack, status, iterations) = state.iterate, state.outcome
+    iterate, (slack, status, iterations, *_) = state.iterate, state.outcome
     running = status == RUNNING
     # A flow limit is curved, so its slack drifts from the true margin. Where they are close, use the margin.
     margin = -residuals.limits
@@ -196,6 +202,5 @@ def _advance(problem: Problem, state: _State, residuals: Residuals) -> _State:
         (step.direction, step.slack),
         (PrimalDual(primal, dual, dual), primal),
     )
-    return state._replace(
-        iterate=iterate, outcome=OpfOutcome(slack, status, iterations + running), primal_reg=primal_reg
-    )
+    outcome = state.outcome._replace(slack=slack, iterations=iterations + running)
+    return state._replace(iterate=iterate, outcome=outcome, primal_reg=primal_reg)

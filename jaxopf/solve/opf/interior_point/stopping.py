@@ -10,8 +10,9 @@ from jaxopf.solution import Status
 from jaxopf.solve.opf import derivatives
 from jaxopf.solve.opf.derivatives import Entries, FirstDerivatives
 from jaxopf.solve.opf.indexing import add_up
-from jaxopf.solve.opf.problem import PrimalDual, Problem, constraints, objective
-from jaxopf.sparse.lanes import largest, total
+from jaxopf.solve.opf.problem import OptimalityError, PrimalDual, Problem, constraints, objective
+from jaxopf.solve.opf.residuals import largest_price, optimality_error, worst_violation
+from jaxopf.sparse.lanes import total
 
 RUNNING = -1
 _CERTIFICATES = 3  # in a row, since each holds for the linearized constraints only
@@ -29,9 +30,10 @@ class Residuals(NamedTuple):
 
     Attributes:
         gradient: The Lagrangian's, by every variable. `stationarity` is that with fixed variables left out.
-        violation: The worst broken constraint, in p.u.
+        violation: The worst broken constraint of the scaled problem.
         price: The largest price, and at least 1: the size against which the gradient is measured.
         gap_allowed: The duality gap that counts as converged.
+        error: What is compared with the tolerance.
     """
 
     balances: Float[Array, "balance lane"]
@@ -43,6 +45,7 @@ class Residuals(NamedTuple):
     violation: Float[Array, "lane"]
     price: Float[Array, "lane"]
     gap_allowed: Float[Array, "lane"]
+    error: OptimalityError
 
 
 class Progress(NamedTuple):
@@ -66,14 +69,10 @@ def kkt_residuals(problem: Problem, iterate: PrimalDual, tol: Array) -> Residual
         gradient,
         stationarity=jnp.where(problem.free, gradient, 0),
         violation=worst_violation(balances, limits),
-        price=jnp.maximum(1, largest(jnp.abs(iterate.prices))),
+        price=largest_price(problem, iterate),
         gap_allowed=tol / _GAP_TIGHTENING * (1 + jnp.abs(objective(problem, iterate.point))),
+        error=optimality_error(problem, iterate, (balances, limits), first, gradient),
     )
-
-
-def worst_violation(balances: Array, limits: Array) -> Array:
-    """The worst broken constraint of each lane."""
-    return jnp.maximum(largest(jnp.abs(balances)), largest(limits))
 
 
 def _reach(problem: Problem, limits: Array) -> Array:
@@ -90,9 +89,8 @@ def termination_status(
     problem: Problem, iterate: PrimalDual, residuals: Residuals, progress: Progress, tol: Array
 ) -> tuple[Array, Progress]:
     """A `Status`, or RUNNING. The tests use the constraints themselves, not the method's slack variables."""
-    gap = total(iterate.z * jnp.abs(residuals.limits))
-    stationary = largest(jnp.abs(residuals.stationarity)) <= tol * residuals.price
-    solved = (residuals.violation <= tol) & stationary & (gap <= residuals.gap_allowed)
+    primal, dual, gap = residuals.error
+    solved = (primal <= tol) & (dual <= tol) & (gap <= tol / _GAP_TIGHTENING)
 
     # Farkas' lemma: the constraints weighted by their multipliers sum to `excess`, at most zero at a
     # feasible point. If no move within reach can take that much away, there is no such point nearby.

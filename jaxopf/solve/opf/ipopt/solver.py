@@ -12,12 +12,15 @@ from jaxopf.errors import InputError
 from jaxopf.grid import Grid
 from jaxopf.solution import Prediction, Solution, Status
 from jaxopf.solve.inputs import Start, checked_grid, checked_start
+from jaxopf.solve.opf.derivatives import first_derivatives, lagrangian_gradient
 from jaxopf.solve.opf.ipopt.callbacks import Callbacks
-from jaxopf.solve.opf.problem import OpfOutcome, PrimalDual, Problem
-from jaxopf.solve.opf.report import report
+from jaxopf.solve.opf.problem import OpfOutcome, OptimalityError, PrimalDual, Problem, constraints
+from jaxopf.solve.opf.report import to_solution
+from jaxopf.solve.opf.residuals import optimality_error
 from jaxopf.solve.opf.starts import StartKind
 from jaxopf.solve.opf.tasks import Inputs, Task, dc_task, projection
-from jaxopf.solve.opf.terms.checks import Terms, checked_terms
+from jaxopf.solve.opf.terms.checks import Terms
+from jaxopf.sparse.lanes import lanewise
 
 Options = Mapping[str, str | int | float] | None
 
@@ -51,6 +54,7 @@ _START_OPTIONS: dict[StartKind, Mapping[str, object]] = {
 # Ipopt's return codes. 1 is a solution to its "acceptable" tolerances.
 _STATUS = {0: Status.SOLVED, 1: Status.SOLVED, 2: Status.INFEASIBLE, -1: Status.ITERATION_LIMIT}
 _INVALID_OPTION = -12
+_VERBOSE = {"print_level": 5}
 
 
 def ipopt_missing() -> str:
@@ -73,6 +77,7 @@ def ipopt_opf(
     convention: Literal["matpower", "powermodels"] = "matpower",
     terms: Terms = (),
     options: Options = None,
+    verbose: bool = False,
 ) -> Solution:
     """Solve the optimal power flow with Ipopt, on the host. It cannot be jitted; `ac_opf` and `dc_opf` can.
 
@@ -84,7 +89,8 @@ def ipopt_opf(
         model: The flow model.
         convention: Which DC model; see `dc_opf`.
         terms: More variables, costs and constraints, from `jaxopf.terms`.
-        options: Ipopt's own options, such as `{"print_level": 5}`.
+        options: Ipopt's own options, such as `{"tol": 1e-10}`.
+        verbose: Whether to print Ipopt's iteration log.
 
     Example:
         >>> grid = jaxopf.load_grid("pglib_opf_case14_ieee")
@@ -95,18 +101,24 @@ def ipopt_opf(
         raise InputError(f"There is no flow model {model!r}. Use 'ac' or 'dc'.")
     grid = checked_grid(grid, opf=True)
     task = Task() if model == "ac" else dc_task(convention)
-    return solve_task(task, (grid, None, checked_terms(terms)), checked_start(grid, start), options)
+    return solve_task(task, task.inputs(grid, None, terms), checked_start(grid, start), options, verbose)
 
 
 def ipopt_project(
-    grid: Grid, guess: Prediction | Solution, norm: int = 2, *, terms: Terms = (), options: Options = None
+    grid: Grid,
+    guess: Prediction | Solution,
+    norm: int = 2,
+    *,
+    terms: Terms = (),
+    options: Options = None,
+    verbose: bool = False,
 ) -> Solution:
     """`project`, solved by Ipopt on the host."""
     task, grid, target = projection(grid, guess, norm)
-    return solve_task(task, (grid, target, checked_terms(terms)), target, options)
+    return solve_task(task, task.inputs(grid, target, terms), target, options, verbose)
 
 
-def solve_task(task: Task, inputs: Inputs, start: Start, options: Options = None) -> Solution:
+def solve_task(task: Task, inputs: Inputs, start: Start, options: Options, verbose: bool) -> Solution:
     """Solve any task for a checked grid."""
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((inputs, start))):
         raise InputError(
@@ -114,14 +126,20 @@ def solve_task(task: Task, inputs: Inputs, start: Start, options: Options = None
         )
     if advice := ipopt_missing():
         raise InputError(advice)
+    options = {**(_VERBOSE if verbose else {}), **(options or {})}
     problem, ((first, kind), *others) = _prepare(task, inputs, start)
     iterate, status, iterations = _search(problem, first, kind, options)
+    ran_out = False
     for later, kind in others:
-        if status == Status.INFEASIBLE and iterations:
+        # A caller's function may be undefined at one start, which then fails before any step.
+        if status == (Status.INFEASIBLE if iterations else Status.FAILED):
             found, ended, more = _search(problem, later, kind, options)
             iterations += more
             if ended == Status.SOLVED:
                 iterate, status = found, ended
+            ran_out |= ended == Status.ITERATION_LIMIT
+    if status == Status.INFEASIBLE and ran_out:
+        status = Status.ITERATION_LIMIT
     return _finish(task, inputs[0], problem, iterate, np.int32(status), np.int32(iterations))
 
 
@@ -167,4 +185,14 @@ def _prepare(task: Task, inputs: Inputs, start: Start) -> tuple[Problem, list[tu
 def _finish(
     task: Task, grid: Grid, problem: Problem, iterate: PrimalDual, status: Array, iterations: Array
 ) -> Solution:
-    return task.finish(grid, report(problem, iterate, OpfOutcome(iterate.z, status, iterations)))
+    gradient, error = lanewise(_measure, 1)(problem, iterate)
+    return task.finish(
+        grid, to_solution(problem, iterate, OpfOutcome(iterate.z, status, iterations, gradient, error))
+    )
+
+
+def _measure(problem: Problem, iterate: PrimalDual) -> tuple[Array, OptimalityError]:
+    """The Lagrangian's gradient and the residuals of Ipopt's answer, as the JAX solver measures its own."""
+    first = first_derivatives(problem, iterate.point)
+    gradient = lagrangian_gradient(problem, first, iterate)
+    return gradient, optimality_error(problem, iterate, constraints(problem, iterate.point), first, gradient)

@@ -1,7 +1,11 @@
 """What the solvers check of a caller's terms before they are traced."""
 
+import dataclasses
+import difflib
+import inspect
 from collections.abc import Sequence
 from numbers import Number
+from types import CodeType
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +19,11 @@ from jaxopf.solve.opf.terms.term import BuiltIn, Term
 
 Terms = Term | Sequence[Term]
 _POSITIVE = LoadShedding, SoftLimits, VariableTaps
+_STATING = "cost", "limits", "equations", "injection", "summand", "variables", "parts"
+_METHODS = *_STATING, "total_limits", "applies"
+# What other modelling tools call those methods.
+_SYNONYMS = {"constraints": "limits", "inequality": "limits", "equality": "equations", "objective": "cost"}
+_LIKENESS = 0.8  # of two names, by difflib: enough for a plural or one wrong letter in five
 
 
 def checked_terms(terms: Terms | None) -> tuple[Term, ...]:
@@ -35,7 +44,30 @@ def _checked(term: object, name: str) -> Term:
         raise InputError(f"{name}: its parameters must be numbers or arrays.") from error
     if isinstance(term, BuiltIn):
         _check_built_in(term, name)
+    else:
+        _check_methods(type(term), name)
     return term
+
+
+def _check_methods(kind: type[Term], name: str) -> None:
+    """Raise if a method looks like a misspelling of one that the solver calls, or if it has none."""
+    missing = [method for method in _METHODS if getattr(kind, method) is getattr(Term, method)]
+    meant = {method: method for method in missing} | {k: v for k, v in _SYNONYMS.items() if v in missing}
+    own = {key: f for key, f in inspect.getmembers(kind, inspect.isfunction) if not hasattr(Term, key)}
+    called = {n for _, f in inspect.getmembers(kind, inspect.isfunction) for n in _names_in(f.__code__)}
+    for key in own.keys() - called - {field.name for field in dataclasses.fields(kind)}:  # type: ignore[arg-type]
+        if not key.startswith("_") and (near := difflib.get_close_matches(key.lower(), meant, 1, _LIKENESS)):
+            raise InputError(
+                f"{name}: nothing calls its method `{key}`. Rename it to `{meant[near[0]]}`, or to `_{key}` "
+                "if it is only a helper."
+            )
+    if set(_STATING) <= set(missing):
+        raise InputError(f"{name}: it states nothing. Give it one of the methods {', '.join(_STATING)}.")
+
+
+def _names_in(code: CodeType) -> set[str]:
+    """The globals and attributes that a function, or one inside it, refers to."""
+    return set(code.co_names).union(*(_names_in(c) for c in code.co_consts if isinstance(c, CodeType)))
 
 
 def _check_built_in(term: BuiltIn, name: str) -> None:

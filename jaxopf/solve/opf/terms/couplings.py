@@ -1,13 +1,15 @@
 """The terms of the constraints that only some grids have. `physics/couplings.py` measures their violation."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxopf.grid import Grid
 from jaxopf.physics.models import gen_in_service
+from jaxopf.solve.opf.indexing import summed
 from jaxopf.solve.opf.terms.elements import Element
-from jaxopf.solve.opf.terms.term import EQUAL_LIMITS, BuiltIn, Term
+from jaxopf.solve.opf.terms.term import EQUAL_LIMITS, BuiltIn, PartOfTotals, Term
 
 
 def coupling_terms(grid: Grid, reactive: bool) -> list[Term]:
@@ -54,15 +56,15 @@ class DcLines(BuiltIn):
         return jnp.where(on, -grid.dc_loss0, -jnp.inf), jnp.where(on, -grid.dc_loss0, jnp.inf)
 
     def parts(self, grid: Grid) -> list[Term]:
-        ends = np.stack([grid.topology.dc_from_gen, grid.topology.dc_to_gen], axis=1)
-        weights = jnp.stack([1 - grid.dc_loss1, jnp.ones_like(grid.dc_loss1)], axis=1)
-        return [_weighted("gen", ends, pg=weights)]
+        ends = np.concatenate([grid.topology.dc_from_gen, grid.topology.dc_to_gen])
+        weights = jnp.concatenate([1 - grid.dc_loss1, jnp.ones_like(grid.dc_loss1)])
+        return [_WeightedSum("gen", {"pg": weights}, at=ends, into=np.tile(np.arange(len(ends) // 2), 2))]
 
 
 class LinearConstraints(BuiltIn):
-    """lower <= matrix @ (va, vm, pg, qg) <= upper."""
+    """lower <= grid.linear @ (va, vm, pg, qg) <= upper, over the entries in `grid.linear_pattern`."""
 
-    matrix: Float[Array, "linear variable"]
+    priced_in = "mu_linear"
     lower: Float[Array, "linear"]
     upper: Float[Array, "linear"]
 
@@ -70,34 +72,39 @@ class LinearConstraints(BuiltIn):
         return self.lower, self.upper
 
     def parts(self, grid: Grid) -> list[Term]:
-        (va, vm, pg, qg), on = _by_variable(grid, self.matrix), grid.topology.bus_on
-        buses, gens = (np.broadcast_to(np.arange(part.shape[1]), part.shape) for part in (va, pg))
-        return [_weighted("bus", buses, va=on * va, vm=on * vm), _weighted("gen", gens, pg=pg, qg=qg)]
-
-
-def _by_variable(grid: Grid, matrix: Array) -> list[Array]:
-    return jnp.split(matrix, np.cumsum([grid.n_bus, grid.n_bus, grid.n_gen]), axis=1)
+        listed = np.ones(grid.linear.shape, bool)
+        if grid.linear_pattern is not None:
+            listed = np.isin(np.arange(listed.size), np.frombuffer(grid.linear_pattern, int)).reshape(
+                listed.shape
+            )
+        parts, first = [], 0
+        for on, names, count in (("bus", ("va", "vm"), grid.n_bus), ("gen", ("pg", "qg"), grid.n_gen)):
+            into, at = np.nonzero(listed[:, first : first + 2 * count].reshape(-1, 2, count).any(1))
+            weights = {name: grid.linear[into, first + k * count + at] for k, name in enumerate(names)}
+            parts.append(_WeightedSum(on, weights, at=at, into=into))
+            first += 2 * count
+        # A traced matrix may have a nonzero that the pattern lacks. The solve then fails, and drops nothing.
+        used = sum(jnp.count_nonzero(weight) for part in parts for weight in part.weights.values())
+        whole = jnp.where(used == jnp.count_nonzero(grid.linear), 1, jnp.nan)
+        return [jax.tree.map(whole.__mul__, part) for part in parts]
 
 
 def _linear_constraints(grid: Grid, reactive: bool) -> LinearConstraints:
     """A model without reactive power leaves out the rows that involve `vm` or `qg`."""
     if reactive or not grid.topology.n_linear:
-        return LinearConstraints(grid.linear, grid.linear_min, grid.linear_max)
-    _, vm, _, qg = _by_variable(grid, grid.linear != 0)
+        return LinearConstraints(grid.linear_min, grid.linear_max)
+    _, vm, _, qg = jnp.split(grid.linear != 0, np.cumsum([grid.n_bus, grid.n_bus, grid.n_gen]), axis=1)
     out = vm.any(1) | qg.any(1)
     return LinearConstraints(
-        grid.linear, jnp.where(out, -jnp.inf, grid.linear_min), jnp.where(out, jnp.inf, grid.linear_max)
+        jnp.where(out, -jnp.inf, grid.linear_min), jnp.where(out, jnp.inf, grid.linear_max)
     )
 
 
-def _weighted(on: str, rows: np.ndarray, **weights: Array) -> Term:
-    """For each total, a weighted sum of some elements' variables. All arrays are (total, element)."""
-    return _WeightedSum(on, {name: weight.ravel() for name, weight in weights.items()}, at=rows.ravel())
+class _WeightedSum(PartOfTotals):
+    """Each element adds its variables, times their weights. A dead one adds nothing."""
 
-
-class _WeightedSum(BuiltIn):
     on: str  # type: ignore[misc]
     weights: dict[str, Float[Array, "element"]]
 
     def summand(self, element: Element) -> Array:
-        return sum(weight * getattr(element, name) for name, weight in self.weights.items())  # type: ignore[return-value]
+        return element.on * summed(weight * getattr(element, name) for name, weight in self.weights.items())

@@ -35,15 +35,24 @@ class FlowCurvature(BuiltIn):
         return jnp.asarray(sum(self.hessian[:, i, j] * d[i] * d[j] / (1 + (i == j)) for i, j in pairs))
 
 
+def balance_multipliers(grid: Grid, solution: Solution) -> list[Array]:
+    """The multipliers of the active and the reactive balances, in $/h for each p.u.
+
+    `lmp` prices a unit of `pd`, and a load that depends on voltage draws more or less than that unit.
+    """
+    prices = [grid.base_mva * jnp.asarray(price) for price in (solution.lmp, solution.lmq)]
+    drawn = models.load_factors(grid, solution.vm)
+    return [price / jnp.where(factor == 0, 1, factor) for price, factor in zip(prices, drawn, strict=True)]
+
+
 def curvature_terms(grid: Grid, around: Solution) -> list[Term]:
     """The costs, in $/h, about the voltages of `around` and at its `PRICES`."""
     model, point = models.exact_model(grid), models.end_voltages(grid.topology, around.vm, around.va)
-    lmp, lmq, mu_sf, mu_st = (jnp.asarray(getattr(around, name)) for name in PRICES)
-    by_bus, own = [grid.base_mva * price for price in (lmp, lmq)], models.end_buses(grid.topology)[0]
+    by_bus, own = balance_multipliers(grid, around), models.end_buses(grid.topology)[0]
 
     # A flow costs its bus's price, and its rating's multiplier for the part of it that adds to the loading.
     rate = models.both_ends(jnp.where(grid.rate > 0, grid.rate, jnp.inf))
-    per_flow = jnp.concatenate([mu_sf, mu_st]) / rate
+    per_flow = jnp.concatenate([jnp.asarray(around.mu_sf), jnp.asarray(around.mu_st)]) / rate
     if grid.topology.flow_limit == "current":
         per_flow /= point[1] ** 2
     by_end = [

@@ -9,7 +9,9 @@ from jaxopf.solve.opf.terms.elements import Element
 from jaxopf.solve.opf.terms.term import Limit, Term, Values
 
 
-class _Function(Term):
+class FunctionTerm(Term):
+    """A term that states one thing, by a function."""
+
     on: str  # type: ignore[misc]
     function: Callable[..., ArrayLike]
     params: PyTree = None
@@ -18,7 +20,7 @@ class _Function(Term):
         return self.function(element) if self.params is None else self.function(element, self.params)
 
 
-class Cost(_Function):
+class Cost(FunctionTerm):
     """Each element adds `function(element)`, or `function(element, params)`, to the objective, in $/h.
 
     Attributes:
@@ -30,20 +32,23 @@ class Cost(_Function):
         return self._value(element)
 
 
-class Constraint(_Function):
+class Constraint(FunctionTerm):
     """`function <= 0` for each element, with the arguments of `Cost`. It may return several values."""
 
     def limits(self, element: Element) -> Values:
         return self._value(element)
 
 
-class Total(_Function):
-    """`lower <= function, summed over the elements <= upper`, with the first arguments of `Cost`."""
+class Total(FunctionTerm):
+    """`lower <= function, summed over the elements <= upper`, with the first arguments of `Cost`.
+
+    A function that returns k values states k totals. Each limit is then one number, or k of them.
+    """
 
     lower: Limit = None
     upper: Limit = None
 
-    def summand(self, element: Element) -> ArrayLike:
+    def summand(self, element: Element) -> Values:
         return self._value(element)
 
     def total_limits(self, grid: Grid) -> tuple[Limit, Limit]:

@@ -65,7 +65,7 @@ class BranchFlow(BuiltIn):
         return -p, -q
 
     def report(self, end: Element, mu: Sequence[Array]) -> dict[str, Array]:
-        return Flows.from_ends(*end.flow)._asdict()
+        return Flows.from_ends(*(jnp.where(end.on, flow, 0) for flow in end.flow))._asdict()
 
 
 class ThermalLimit(BuiltIn):

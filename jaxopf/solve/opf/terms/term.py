@@ -36,22 +36,45 @@ class Variable(NamedTuple):
     used: ArrayLike = True
 
 
+class _Mask(tuple[bool, ...]):
+    """A mask as a static value. A plain (False, True) equals the rows (0, 1), and would share their code."""
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Mask) and tuple(self) == tuple(other)
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __hash__(self) -> int:
+        return hash(("mask", *self))
+
+
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(field,))
 class _Pytree:
     """Each subclass is a frozen dataclass and a pytree, in which text, functions and `at` are static."""
+
+    _ROWS: ClassVar[tuple[str, ...]] = ("at",)
+    # For a caller's own term, a hash of what its methods compute: see `fingerprint.py`.
+    _fingerprint: ClassVar[str | None] = None
 
     def __init_subclass__(cls) -> None:
         for name in inspect.get_annotations(cls):
             if callable(getattr(super(cls, cls), name, None)):
                 raise InputError(f"{cls.__name__}.{name} is a method of every term. Rename that field.")
+        if vars(cls).get("at") is not None and "at" not in inspect.get_annotations(cls):
+            raise InputError(
+                f"{cls.__name__}.at has no annotation, so it would be ignored. Write `at: tuple = (...)`, "
+                "or give `at=` when you make the term."
+            )
         dataclass(frozen=True, eq=False)(cls)
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
 
     def _flatten(self) -> tuple[tuple[PyTree, ...], tuple[tuple[str, ...], tuple[PyTree, ...]]]:
         traced, static = {}, {}
         for name, value in sorted(vars(self).items()):
-            if name == "at" and value is not None:
-                static[name] = tuple(np.ravel(value).tolist())
+            if name in self._ROWS and value is not None:
+                rows = np.ravel(value)
+                static[name] = (_Mask if rows.dtype == bool else tuple)(rows.tolist())
             elif isinstance(value, str) or callable(value):
                 static[name] = value  # type: ignore[assignment]
             else:
@@ -67,6 +90,12 @@ class _Pytree:
     def replace(self, **changes: PyTree) -> Self:
         """A copy with some fields changed."""
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+    def _having(self, **attributes: PyTree) -> Self:
+        """A copy with these attributes, made without the constructor, which a subclass may have extended."""
+        new = object.__new__(type(self))
+        vars(new).update(vars(self), **attributes)
+        return new
 
 
 class Term(_Pytree):
@@ -100,8 +129,8 @@ class Term(_Pytree):
         """The (p, q) put into the element's bus, in p.u. For a branch: into its from bus, then its to bus."""
         return ()
 
-    def summand(self, element: Element) -> ArrayLike | None:
-        """The element's part of a total over all elements, which `total_limits` bounds."""
+    def summand(self, element: Element) -> Values | None:
+        """The element's part of a total over all elements, or of several, which `total_limits` bounds."""
         return None
 
     def total_limits(self, grid: Grid) -> tuple[Limit, Limit] | None:
@@ -124,14 +153,15 @@ class Term(_Pytree):
 class BuiltIn(Term):
     """A term whose methods are elementwise, so that they take whole arrays, with or without lanes.
 
-    Only its variables and constraints are masked by `applies`: it sees to its own cost and injections. It
-    may have several totals, to which each part's elements then add in equal runs.
+    Only its variables and constraints are masked by `applies`: it sees to its own cost and injections.
 
     Attributes:
         curved: Whether its limits are nonlinear.
         finite: Whether its limits are never infinite, which saves evaluating them to find out.
+        priced_in: The field of a Solution that shows the multipliers of its totals.
     """
 
+    priced_in: ClassVar[str | None] = None
     curved: ClassVar[bool] = False
     finite: ClassVar[bool] = False
 
@@ -154,6 +184,13 @@ class BuiltIn(Term):
     def multipliers(self, solution: Solution) -> Sequence[Array]:
         """The multipliers of its limits, if a Solution shows them."""
         return ()
+
+
+class PartOfTotals(BuiltIn):
+    """A part of a built-in term with several totals. `into` says which one each element adds to."""
+
+    _ROWS = ("at", "into")
+    into: Sequence[int] | np.ndarray = field(kw_only=True)
 
 
 def crossed(lower: Array, upper: Array) -> Array:

@@ -1,0 +1,33 @@
+"""Whether an optimum is on a kink, where the set of binding limits changes and derivatives are one-sided.
+
+An interior-point method ends with each product of slack and multiplier at a tiny value, mu. That rounds off
+a kink over a width of about sqrt(mu). So the problem is perturbed by a few such widths, to first order. Away
+from a kink every multiplier changes by a small share of itself. On one, some multiplier or its slack changes
+by more than its own size: that limit starts or stops to bind.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from jaxopf.solution import Status
+from jaxopf.solve.opf.problem import OpfOutcome, PrimalDual, Problem
+
+_WIDTHS = 3  # the perturbation, in units of sqrt(mu): enough to leave the rounded part of a kink
+
+
+def on_kink(
+    problem: Problem, iterate: PrimalDual, outcome: OpfOutcome, solve: Callable[..., PrimalDual]
+) -> Bool[Array, ""]:
+    """Whether a solved scenario is on one. `solve` solves with the Jacobian of the KKT conditions."""
+    mu = jnp.sum(outcome.slack * iterate.z, where=problem.present) / jnp.maximum(problem.present.sum(), 1)
+    # All limits are loosened alike, so a limit that is stated twice is no kink. The loads change at random,
+    # so that no symmetry of the grid hides one.
+    loads, buses = np.zeros(len(problem.balanced)), len(problem.topology.bus_id)
+    loads[:buses] = np.random.default_rng(0).uniform(0.5, 1.5, buses) / np.sqrt(buses)
+    size = _WIDTHS * jnp.sqrt(mu)
+    push = PrimalDual(jnp.zeros_like(iterate.point), size * loads * problem.balanced, size * problem.present)
+    change = solve(problem, iterate, outcome, push).z
+    return (outcome.status == Status.SOLVED) & (problem.present & ~(jnp.abs(change) < iterate.z)).any()
