@@ -15,6 +15,7 @@ from jaxopf.runtime.text import TERMINAL_WIDTH, table
 
 if TYPE_CHECKING:
     from jaxopf.grid import Grid
+    from jaxopf.terms import Term
 
 _QUICK_BUSES = 2000  # below this, one solve is much shorter than the time that optimizing its code would take
 
@@ -74,7 +75,7 @@ def solve(
     result: dict[str, Any] = {"case": grid.name, "model": model, "solver": solver, "status": status}
     result |= {"converged": bool(found.converged), "iterations": int(found.iterations)}
     if not found.converged:
-        advice = _explain(result, grid, as_json)
+        advice = _explain(result, grid, terms, as_json)
         raise InputError(f"{case}: no solution ({status} after {result['iterations']} iterations). {advice}")
     result |= _numbers(*jax.device_get((grid, found)))
     if terms:
@@ -91,13 +92,13 @@ def _dicts(records: Sequence[NamedTuple]) -> list[dict[str, object]]:
     return [record._asdict() for record in records]
 
 
-def _explain(result: dict[str, Any], grid: "Grid", as_json: bool) -> str:
+def _explain(result: dict[str, Any], grid: "Grid", terms: Sequence["Term"], as_json: bool) -> str:
     """Show why there is no solution, and return what to try."""
     if result["model"] == "pf":
         if as_json:
             cli.show(result, [], as_json)
         return "Check that its loads can be served within its limits."
-    why = jaxopf.diagnose(grid, model=result["model"].value)
+    why = jaxopf.diagnose(grid, model=result["model"].value, terms=terms)
     diagnosis = {"flaws": why.flaws, "exceeded": _dicts(why.exceeded), "shed": _dicts(why.shed)}
     cli.show(result | {"diagnosis": diagnosis}, str(why).splitlines(), as_json)
     return "Try --solver ipopt, with no other option." if why.solvable else "Try --shed or --soft."

@@ -18,11 +18,12 @@ from jaxopf.runtime.hdf5.read import DamageError, get, held, length, members
 from jaxopf.runtime.hdf5.records import build
 from jaxopf.runtime.hdf5.store import reading, writing
 from jaxopf.runtime.hdf5.write import append
-from jaxopf.solution import DUAL, OF_TERMS, PRIMAL, Solution
+from jaxopf.solution import DUAL, OF_TERMS, PRIMAL, RESIDUALS, Solution
 
 KIND = "jaxopf-dataset"
 _AXES = PRIMAL | DUAL | OF_TERMS | {"pd": "bus", "qd": "bus", "gen_on": "gen", "branch_on": "branch"}
-_SCALARS = ("solver", "converged", "iterations", "status", "cost", "terms_cost", "index")
+_AXES |= {"dead": "bus", "mu_linear": "linear"}
+_SCALARS = ("solver", "converged", "iterations", "status", "cost", "terms_cost", "index", "kink", *RESIDUALS)
 _TOP = ("pd", "qd", "solver", "branch_on", "gen_on")
 _GROUPS = ("grid", "topology", "origin", "solution", "unsolved")
 _HEADER = {"settings": dict}
@@ -94,7 +95,7 @@ def _counts(file: h5py.File) -> dict[str, int]:
 
 def _rows(file: h5py.File, prefix: str, names: Iterable[str], count: int, grid: Grid) -> dict[str, Any]:
     """Arrays with a row for each sample. The shape of a row is checked where it is known."""
-    shapes = {name: (getattr(grid, f"n_{axis}"),) for name, axis in _AXES.items()} | dict.fromkeys(
+    shapes = {name: (grid.topology.sizes[axis],) for name, axis in _AXES.items()} | dict.fromkeys(
         _SCALARS, ()
     )
     return {

@@ -4,7 +4,7 @@ Limits are made elastic at a price on the sum of their excesses, a norm that lea
 """
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Literal, NamedTuple
@@ -17,14 +17,18 @@ from jaxopf.grid import ARRAYS, Grid
 from jaxopf.io import check
 from jaxopf.io.no_opf import labelled_place, refusal
 from jaxopf.physics.energized import energized
-from jaxopf.solution import Solution
+from jaxopf.solution import Solution, Status
 from jaxopf.solve.inputs import checked_grid
 from jaxopf.solve.opf.ipopt.solver import ipopt_missing, ipopt_opf
 from jaxopf.solve.opf.solver import ac_opf, dc_opf
+from jaxopf.solve.opf.terms.checks import Terms, checked_terms
 from jaxopf.solve.opf.terms.relief import LoadShedding, SoftLimits
+from jaxopf.solve.opf.terms.term import Term
 
-# Generation costs 1 $/h for each p.u., which only breaks ties, and relief costs this much.
-_PRICE = 1e3
+# In the search for the least relief, generation costs this many $/h for each p.u. That only breaks ties, yet
+# it leaves the costs of the caller's terms negligible.
+_LEVEL_COST = 1e6
+_PRICE = 1e3 * _LEVEL_COST  # of relief, for each p.u.
 _VOLTAGE_WEIGHT = 10  # 0.01 p.u. of voltage or radians counts as much as 0.1 p.u. of power
 _LAST_RESORT = 1e3  # where limits may give, load is shed only at this multiple of their price
 _NEGLIGIBLE = 1e-5  # p.u. or radians: well above the solver's tolerance
@@ -63,12 +67,14 @@ class Diagnosis:
         flaws: What is wrong with the data, a sentence each.
         exceeded: Limits whose passing gives a solution, and any load that even then cannot be served.
         shed: Loads whose shedding gives a solution within all limits. It is empty if none does.
+        terms: The positions of the terms at fault, each of which `flaws` names.
     """
 
     solvable: bool
     flaws: tuple[str, ...] = ()
     exceeded: tuple[Shortfall, ...] = ()
     shed: tuple[Shortfall, ...] = ()
+    terms: tuple[int, ...] = ()
 
     def __str__(self) -> str:
         if self.solvable:
@@ -89,18 +95,19 @@ def _listed(shortfalls: tuple[Shortfall, ...]) -> list[str]:
     return [f"  {shortfall}" for shortfall in shortfalls[:_SHOWN]] + more
 
 
-def diagnose(grid: Grid, *, model: Literal["ac", "dc"] = "ac") -> Diagnosis:
-    """Why a grid's OPF has no solution: the flaw in its data, or the few limits or loads that must give.
+def diagnose(grid: Grid, *, model: Literal["ac", "dc"] = "ac", terms: Terms = ()) -> Diagnosis:
+    """Why an OPF has no solution: the flaw in its data, the terms at fault, or what else must give.
 
-    It runs on the host, and solves up to four OPFs: in Ipopt if that is installed, or else in JAX. On the AC
-    model each answer is a local one.
+    It runs on the host, in Ipopt if that is installed, or else in JAX. It solves up to four OPFs, and up to
+    two more for each of the `terms`. On the AC model each answer is a local one.
 
     Example:
         >>> grid = jaxopf.load_grid("pglib_opf_case5_pjm")
         >>> jaxopf.diagnose(grid.replace(pd=2 * grid.pd)).flaws
         ('The load is 2000 MW, and the generators in service have 1530 MW.',)
     """
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(grid)):
+    terms = checked_terms(terms)
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((grid, terms))):
         raise InputError("diagnose runs on the host, not under jit, vmap or grad. Give it one scenario.")
     solve: Callable[..., Solution] = partial(ipopt_opf, model=model)
     if ipopt_missing() and model in ("ac", "dc"):
@@ -108,22 +115,56 @@ def diagnose(grid: Grid, *, model: Literal["ac", "dc"] = "ac") -> Diagnosis:
     grid = jax.device_get(checked_grid(grid))
     if flaw := _unusable(grid):
         return Diagnosis(False, (flaw,))
-    if solve(grid).converged:
+    if (first := solve(grid, terms=terms)).converged:
         return Diagnosis(True)
 
-    flaws = list(_imbalances(grid))
-    relieved = (_relieved(grid, solve, soft) for soft in (False, True))
+    at_fault, sentences = _terms_at_fault(partial(solve, grid), terms)
+    flaws = [*sentences, *_imbalances(grid)]
+    if first.status == Status.ITERATION_LIMIT:
+        flaws.insert(0, "The solver ran out of iterations, so a solution may still exist.")
+    relieved = (_relieved(grid, solve, terms, soft) for soft in (False, True))
     shed, exceeded = (shortfalls(grid, found) if found.converged else None for found in relieved)
     lost = sum(part.amount for part in shed or ()) / grid.base_mva
-    if shed is None or lost > _MOSTLY_SHED * np.maximum(grid.pd, 0).sum():
+    if not at_fault and (shed is None or lost > _MOSTLY_SHED * np.maximum(grid.pd, 0).sum()):
         in_per_unit = grid.replace(pd=grid.pd / grid.base_mva, qd=grid.qd / grid.base_mva)
-        if solve(in_per_unit).converged or _fits_only_in_per_unit(grid):
+        if solve(in_per_unit, terms=terms).converged or _fits_only_in_per_unit(grid):
             return Diagnosis(False, (_IN_MW.format(grid.base_mva),))
-    if exceeded is None and shed is None:
-        flaws.append("No limit or load explains it. Check impedances, DC lines and linear constraints.")
+    if exceeded is None and shed is None and not at_fault:
+        suspects = "impedances, DC lines" + (", terms" if terms else "")
+        flaws.append(f"No limit or load explains it. Check {suspects} and linear constraints.")
     elif () in (shed, exceeded):
         flaws.append("Yet a point within all limits exists, so the solver is at fault. Try another start.")
-    return Diagnosis(False, tuple(flaws), exceeded or (), shed or ())
+    return Diagnosis(False, tuple(flaws), exceeded or (), shed or (), at_fault)
+
+
+def _terms_at_fault(
+    solve: Callable[..., Solution], terms: Sequence[Term]
+) -> tuple[tuple[int, ...], list[str]]:
+    """The terms without which the OPF has a solution, and sentences that name them.
+
+    Each that is to blame by itself is named. If none is, the terms are put back one at a time, and those are
+    named that cannot be. `LoadShedding` and `SoftLimits` only ever help, so they always stay.
+    """
+
+    def solvable_without(left_out: Sequence[int]) -> bool:
+        try:
+            return bool(solve(terms=[term for k, term in enumerate(terms) if k not in left_out]).converged)
+        except InputError:  # a term that stays reads a variable of one that was left out
+            return False
+
+    def named(k: int) -> str:
+        return f"terms[{k}], a {type(terms[k]).__name__}"
+
+    suspects = [k for k, term in enumerate(terms) if not isinstance(term, LoadShedding | SoftLimits)]
+    if alone := tuple(k for k in suspects if solvable_without([k])):
+        return alone, [f"Without {named(k)}, it has one." for k in alone]
+    left_out = suspects
+    if len(suspects) < 2 or not solvable_without(left_out):
+        return (), []
+    for k in suspects:
+        if len(fewer := [j for j in left_out if j != k]) > 1 and solvable_without(fewer):
+            left_out = fewer
+    return tuple(left_out), [f"Without all of these, it has one: {'; '.join(map(named, left_out))}."]
 
 
 def _unusable(grid: Grid) -> str:
@@ -160,19 +201,20 @@ def _imbalances(grid: Grid) -> Iterator[str]:
         yield f"The load is {load:.6g} MW, and the generators must give at least {least:.6g} MW."
 
 
-def _relieved(grid: Grid, solve: Callable[..., Solution], soft: bool) -> Solution:
+def _relieved(grid: Grid, solve: Callable[..., Solution], terms: Sequence[Term], soft: bool) -> Solution:
     """The point that needs the least relief: by shedding alone, or if `soft` by passing limits first."""
     per_mw, none = _PRICE / grid.base_mva, np.zeros((grid.n_gen, 0, 2))
     level = dataclasses.replace(
         grid,
         topology=dataclasses.replace(grid.topology, no_opf=""),
-        cost_p=np.tile([0.0, 1.0], (grid.n_gen, 1)),  # type: ignore[arg-type]
+        cost_p=np.tile([0.0, _LEVEL_COST], (grid.n_gen, 1)),  # type: ignore[arg-type]
         **{"cost_q": none[..., 0], "lines_p": none, "lines_q": none},  # type: ignore[arg-type]
     )
     # Infinite prices keep the limits hard, and so let both problems share what is compiled.
     power, voltage = (per_mw, _VOLTAGE_WEIGHT * _PRICE) if soft else (np.inf, np.inf)
     limits = SoftLimits(rate=power, pg=power, qg=power, vm=voltage, angle=voltage)
-    return solve(level, terms=(LoadShedding(per_mw * (_LAST_RESORT if soft else 1)), limits))
+    others = [term for term in terms if not isinstance(term, LoadShedding | SoftLimits)]
+    return solve(level, terms=(LoadShedding(per_mw * (_LAST_RESORT if soft else 1)), limits, *others))
 
 
 def shortfalls(grid: Grid, found: Solution) -> tuple[Shortfall, ...]:

@@ -7,7 +7,14 @@ from jaxtyping import Array, Bool
 from jaxopf.solution import DUAL, PRIMAL, Solution, Status, TermResult
 from jaxopf.solve.opf.indexing import add_up
 from jaxopf.solve.opf.optimality import lagrangian
-from jaxopf.solve.opf.problem import NETWORK_VARIABLES, OpfOutcome, PrimalDual, Problem, rows_of
+from jaxopf.solve.opf.problem import (
+    NETWORK_VARIABLES,
+    OpfOutcome,
+    OptimalityError,
+    PrimalDual,
+    Problem,
+    rows_of,
+)
 from jaxopf.solve.opf.terms.controls import CONTROLS
 from jaxopf.solve.opf.terms.term import BuiltIn
 
@@ -43,7 +50,7 @@ def to_solution(problem: Problem, iterate: PrimalDual, outcome: OpfOutcome) -> S
         status = jnp.where(wrong, jnp.int32(Status.FAILED), status)
     return Solution(
         **fields,  # type: ignore[arg-type]
-        **outcome.error._asdict(),
+        **_shown(outcome.error),
         converged=status == Status.SOLVED,
         iterations=outcome.iterations,
         status=status,
@@ -52,6 +59,12 @@ def to_solution(problem: Problem, iterate: PrimalDual, outcome: OpfOutcome) -> S
         terms_cost=jnp.array([result.cost for result in results]).sum() if results else None,
         terms=results or None,
     )
+
+
+def _shown(error: OptimalityError) -> dict[str, Array]:
+    """The residuals by name. After a NaN they are the largest float, since a Solution is finite."""
+    sound = jnp.isfinite(sum(error))
+    return {name: jnp.where(sound, value, jnp.finfo(float).max) for name, value in error._asdict().items()}
 
 
 def _breaks_dropped_limit(problem: Problem, x: Array) -> Bool[Array, ""]:

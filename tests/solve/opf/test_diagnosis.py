@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import jaxopf
-from jaxopf import diagnose
+from jaxopf import diagnose, terms
 
 
 @pytest.fixture(scope="module")
@@ -46,3 +46,23 @@ def test_a_weak_line_is_named_with_the_load_that_it_cuts_off(feeder):
 def test_each_cause_is_put_in_words(feeder, changes, words):
     found = diagnose(feeder.replace(**changes))
     assert not found.solvable and words in str(found)
+
+
+def output(gen):
+    return gen.pg
+
+
+def test_a_term_at_fault_is_named_with_the_load_that_it_cuts_off(feeder):
+    tax, cap = terms.Cost("gen", output), terms.Total("gen", output, upper=0.5)
+    why = diagnose(feeder, terms=(tax, cap))
+    assert not why.solvable and why.terms == (1,) and "Without terms[1], a Total, it has one" in str(why)
+    np.testing.assert_allclose(why.shed[0].amount, 30, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_terms_that_are_at_fault_only_together_are_named_and_no_others(feeder):
+    caps = [terms.Total("gen", output, upper=most) for most in (0.5, 1.0, 0.6)]
+    assert diagnose(feeder, terms=caps).terms == (0, 2)
+    assert diagnose(feeder, terms=[*caps, terms.LoadShedding(100.0)]).solvable
+    why = diagnose(feeder.replace(rate=0.3), terms=caps[1])
+    assert not why.terms and why.exceeded[0].array == "rate"

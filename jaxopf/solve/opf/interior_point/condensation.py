@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxopf.errors import InputError
 from jaxopf.grid import REFERENCE
 from jaxopf.solve.graph import bus_pattern
 from jaxopf.solve.opf.group import Wiring
@@ -21,6 +22,13 @@ from jaxopf.solve.opf.triplets import Keys, Triplets, count_values, triplets
 from jaxopf.sparse.ordering import Pattern, eliminate
 
 Index = Int[np.ndarray, "entry"]
+
+# Condensing can make an equation's diagonal so large that its fixed regularization is rounded away. An
+# equation that is stated twice then has a zero pivot. This share of the diagonal, 45 roundings, survives.
+_RELATIVE_REG = 1e-14
+# The most updates of one block or entry that equations and totals may add to a factorization. Planning and
+# compiling take about 150 bytes for each.
+MAX_UPDATES = 50_000_000
 
 
 class Sums(NamedTuple):
@@ -98,7 +106,7 @@ def make_plan(
     matrix[0] = Triplets.join([matrix[0], (diagonal, place, place, signs)])
     pattern = _pattern(layout, Triplets.join(matrix), len(nodes))
     levels = [level._replace(row=position[level.row]) for level in levels]
-    sums = [_into_blocks(part, pattern) for part in matrix]
+    sums = [_into_blocks(_regularized(part, buses), pattern) for part in matrix]
     return Plan(levels, pattern, sums, np.where(unknown == spare, 0, unknown), position[:spare])
 
 
@@ -128,6 +136,7 @@ def _eliminate(pivots: Index, matrix: list[Triplets], size: int) -> tuple[Level,
 
     owner, row = np.divmod(entries, size)
     count = np.searchsorted(owner, owner, side="right") - np.arange(len(owner))
+    _require_affordable(count.sum())
     left = np.repeat(np.arange(len(owner)), count)
     right = left + np.arange(len(left)) - np.repeat(np.cumsum(count) - count, count)
     upper = Triplets.join([(np.arange(len(left)), row[left], row[right], -1.0)])
@@ -137,11 +146,39 @@ def _eliminate(pivots: Index, matrix: list[Triplets], size: int) -> tuple[Level,
 
 
 def _pattern(layout: Layout, matrix: Triplets, nodes: int) -> Pattern:
-    topology = layout.topology
-    if nodes == len(topology.bus_id):
+    topology, buses = layout.topology, len(layout.topology.bus_id)
+    if nodes == buses:
         return bus_pattern(topology)
-    last = np.pad(topology.bus_type == REFERENCE, (0, nodes - len(topology.bus_id)))
-    return eliminate(nodes, *np.divmod(np.unique(matrix.row // 4 * nodes + matrix.column // 4), nodes), last)
+    last = np.pad(topology.bus_type == REFERENCE, (0, nodes - buses))
+    a, b = np.divmod(np.unique(matrix.row // 4 * nodes + matrix.column // 4), nodes)
+    # Ordering a dense graph is slow itself, so what its edges already show is refused before that.
+    _require_affordable(_updates(np.bincount(a[(a < buses) & (b >= buses)])))
+    pattern = eliminate(nodes, a, b, last)
+    _require_affordable(
+        _updates(np.bincount(pattern.column)) - _updates(np.bincount(bus_pattern(topology).column))
+    )
+    return pattern
+
+
+def _updates(degrees: np.ndarray) -> int:
+    """How many blocks are updated when nodes with so many neighbours are eliminated."""
+    return int((degrees * (degrees + 1) // 2).sum())
+
+
+def _require_affordable(updates: int) -> None:
+    if updates > MAX_UPDATES:
+        raise InputError(
+            f"The linear constraints and totals are too dense for the JAX solver: they add {updates:,} "
+            f"updates to each factorization, and the limit is {MAX_UPDATES:,}. Use fewer rows, fewer entries "
+            "in each, or ipopt_opf. If grid.linear is traced, first set it with grid.replace outside of jit, "
+            "so that its zeros are known."
+        )
+
+
+def _regularized(part: Triplets, buses: int) -> Triplets:
+    """The entries, with those on the diagonal of an equation or a total slightly larger."""
+    of_equation = (part.row == part.column) & (part.row >= 4 * buses)
+    return part._replace(sign=part.sign * (1 + _RELATIVE_REG * of_equation))
 
 
 def _into_blocks(part: Triplets, pattern: Pattern) -> Sums:

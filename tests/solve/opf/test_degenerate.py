@@ -1,0 +1,87 @@
+"""Derivatives where limits coincide, equations repeat, or the binding limits change."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxopf import ac_opf, dc_opf, terms
+
+SLOW = pytest.mark.slow
+STEP = 1e-2  # p.u.
+
+
+def output(gen):
+    return gen.pg
+
+
+@pytest.mark.parametrize("solver", [dc_opf, pytest.param(ac_opf, marks=SLOW)])
+def test_at_zero_capacity_the_gradient_is_that_of_the_first_megawatt(case5, solver):
+    def cost(limits, price):
+        pmin, pmax = case5.pmin.at[0].set(limits[0]), case5.pmax.at[0].set(limits[1])
+        return solver(case5.replace(pmin=pmin, pmax=pmax, cost_p=case5.cost_p.at[0, 1].set(price))).cost
+
+    limits, prices = np.tile([[0, 0], [-STEP, 0], [0, STEP]], (2, 1)), np.repeat([500.0, 9000.0], 3)
+    costs, slopes = jax.vmap(jax.value_and_grad(cost))(limits, prices)
+    for at, lowered, raised in (range(3), range(3, 6)):
+        one_sided = (costs[at] - costs[lowered]) / STEP, (costs[raised] - costs[at]) / STEP
+        np.testing.assert_allclose(slopes[at], one_sided, rtol=2e-3, atol=0.5)
+    assert slopes[0, 1] < -100 and slopes[3, 0] > 100
+
+
+@SLOW
+def test_a_battery_of_no_size_is_worth_its_first_megawatt(case5):
+    class Battery(terms.Term):
+        on = "bus"
+        size: float
+
+        def variables(self, bus):
+            return {"discharge": terms.Variable(-self.size, self.size)}
+
+        def injection(self, bus):
+            return bus.discharge, 0.0
+
+    def solve(size):
+        best = dc_opf(case5, terms=Battery(size, at=[3]))
+        return best.objective, best.lmp
+
+    slope, lmp = jax.grad(solve, has_aux=True)(0.0)
+    np.testing.assert_allclose(slope, -case5.base_mva * lmp[3], rtol=1e-5)
+
+
+@SLOW
+@pytest.mark.parametrize("solver", [ac_opf, dc_opf])
+def test_a_repeated_equation_leaves_the_derivatives_as_they_are(case5, solver):
+    def results(value):
+        fixed = [terms.Total("gen", output, lower=value, upper=value, at=[2, 4])] * 3
+        best = solver(case5, terms=fixed, tol=1e-8)
+        return jnp.append(best.pg, best.objective / 1e3)
+
+    values = 8.4 + np.array([0, -1e-3, 1e-3])
+    found, slopes = jax.vmap(lambda value: jax.jvp(results, (value,), (1.0,)))(values)
+    np.testing.assert_allclose(slopes[0], (found[2] - found[1]) / 2e-3, atol=1e-3)
+    assert np.abs(slopes[0]).max() > 0.1
+
+
+def test_kinks_are_where_the_marginal_unit_changes(case5):
+    # With no limit on any line, the units run in the order of their costs: 6, 0.4, 1.7 and 5.2 p.u.
+    free, steps = case5.replace(rate=np.inf), np.array([6.0, 6.4, 8.1])
+    loads = np.r_[steps, steps - 0.02, steps + 0.02, 3.0, 30.0]
+    batch = jax.vmap(lambda load: dc_opf(free.replace(pd=load * free.pd / 10), kinks=True))(loads)
+    assert batch.converged.tolist() == [True] * 10 + [False]
+    assert batch.kink.tolist() == [True] * 3 + [False] * 8
+
+
+@SLOW
+def test_a_kink_of_the_ac_model_is_marked_under_a_gradient_too(case14):
+    free = ac_opf(case14)
+    assert free.kink is None
+    flow = np.hypot(free.pf, free.qf)[0]
+
+    def cost(share):
+        best = ac_opf(case14.replace(rate=case14.rate.at[0].set(share * flow)), kinks=True)
+        return best.cost, best.kink
+
+    slopes, kinks = jax.vmap(jax.grad(cost, has_aux=True))(np.array([0.98, 1.0, 1.02]))
+    assert kinks.tolist() == [False, True, False]
+    assert slopes[0] < slopes[1] < slopes[2] + 1e-3
