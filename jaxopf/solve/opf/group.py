@@ -16,6 +16,10 @@ from jaxopf.solve.opf.terms.elements import VIEWS, Element, Setting
 from jaxopf.solve.opf.terms.term import BuiltIn, Term, Values
 from jaxopf.sparse.lanes import lane_count, widen
 
+# Added to what a caller's function reads. It changes only a variable that is fixed at zero, where x log x
+# or a derivative of x ** 1.5 would be NaN or infinite and spoil the whole step.
+_OFF_ZERO = 1e-20
+
 
 @dataclass(frozen=True, eq=False)
 class Static:
@@ -177,7 +181,7 @@ class Group:
         return jax.tree.map(lambda value: jnp.where(applies, value, 0), state(term, self.view(inputs, data)))
 
     def _by_element(self, term: Term, applies: Array, inputs: Sequence[Array]) -> Statement:
-        args, mapped = (term, applies, list(inputs), self.data), jax.vmap(self.one_element)
+        args, mapped = (term, applies, [x + _OFF_ZERO for x in inputs], self.data), jax.vmap(self.one_element)
         if applies.ndim == 1:
             return mapped(*args)
         return jax.vmap(mapped, in_axes=-1, out_axes=-1)(*widen(args, lane_count(args)))

@@ -163,6 +163,17 @@ class Problem:
         """The grid's wiring."""
         return self.layout.topology
 
+    @property
+    def kept_inside(self) -> Bool[np.ndarray, "inequality 1"]:
+        """The bounds beyond which a caller's function may be undefined, as `log(pg)` is below zero.
+
+        They are those of the generators' and the caller's own variables that such a function may read.
+        """
+        groups = (group for group, member, _ in self.members() if member.applies is not None)
+        read = {name for group in groups for name in group.wiring.names} & {"pg", "qg", *self.layout.own}
+        bounds = self.layout.at_bounds(self.layout.among(*read))
+        return np.pad(bounds, (0, len(self.present) - len(bounds)))[:, None]
+
     def part(self, x: Array, name: str) -> Array:
         """One family's rows of anything with a row for each variable."""
         return rows_of(x, self.layout[name])

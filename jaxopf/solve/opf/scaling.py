@@ -41,10 +41,15 @@ def in_callers_units(layout: Layout, group: Group) -> bool:
     return adds or any(member.applies is not None for member in group.members)
 
 
+def window(layout: Layout) -> Float[np.ndarray, "variable"]:
+    """How far each variable may move from its start and still be plausible, in its scaled unit."""
+    return np.where(layout.among(*_NARROW), _NARROW_WINDOW, 1)
+
+
 def trial_points(layout: Layout, variables: Variables, unit: Array | float = 1.0) -> Float[Array, "trial x"]:
     """Points near the start and inside the bounds. A bound that is far away does not move them."""
     lower, upper, start, _ = variables
-    reach, centre = unit * np.where(layout.among(*_NARROW), _NARROW_WINDOW, 1), jnp.clip(start, lower, upper)
+    reach, centre = unit * window(layout), jnp.clip(start, lower, upper)
     low, high = jnp.maximum(lower, centre - reach), jnp.minimum(upper, centre + reach)
     return low + _TRIALS * (high - low)
 
@@ -126,6 +131,7 @@ def find_scales(
         # the window was too small. The geometric mean of the two is then right.
         points = trial_points(layout, variables, jnp.sqrt(last[0]))
         row, column, size = _jacobian(placed, points, balances, limits)
+        size *= (variables.lower < variables.upper)[column]  # what cannot move says nothing of units
 
         def spread(turn: Array, known: tuple[Array, Array]) -> tuple[Array, Array]:
             # What no constraint ties to the network takes its unit from its cost, and failing that keeps it.

@@ -17,6 +17,7 @@ from jaxopf.solve.graph import bus_pattern
 from jaxopf.solve.inputs import Start
 from jaxopf.solve.opf.indexing import add_up
 from jaxopf.solve.opf.problem import NETWORK_VARIABLES, PrimalDual, Problem, constraints, objective, rows_of
+from jaxopf.solve.opf.scaling import window
 from jaxopf.solve.opf.terms.curvature import balance_multipliers
 from jaxopf.solve.opf.terms.term import BuiltIn
 from jaxopf.solve.power_flow.set_points import flow_at
@@ -158,7 +159,8 @@ def _inside(problem: Problem, x: Array, barrier: float) -> Array:
         jnp.where(add_up(x.shape, [(first, present * 1.0)]) > 0, add_up(x.shape, [(first, bound)]), none)
         for ((first, bound), present), none in zip(runs, (-jnp.inf, jnp.inf), strict=True)
     )
-    most, slope = barrier**0.5 * jnp.minimum(1, (upper - lower) / 2), jax.grad(objective, 1)(problem, x)
+    most = barrier**0.5 * jnp.minimum(window(problem.layout), (upper - lower) / 2)
+    slope = jax.grad(objective, 1)(problem, x)
     below, above = (1 / jnp.maximum(1 / most, sign * slope / barrier) for sign in (1, -1))
     return jnp.clip(x, lower + below, upper - above)
 
@@ -176,8 +178,8 @@ def starting_iterates(
     )
     starts = [] if start is None else [_warm_iterate(grid, problem, start, cold, near_optimum)]
     starts.append((cold, jnp.array(StartKind.COLD.value)))
-    if convex:
-        return starts[:1]
+    if convex:  # a caller's function may still be undefined near the caller's start
+        return starts if problem.kept_inside.any() else starts[:1]
     return [
         *starts,
         (cold._replace(point=flat_point(grid, problem, cold.point)), jnp.array(StartKind.FLAT.value)),

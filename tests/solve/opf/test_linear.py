@@ -51,9 +51,9 @@ def test_only_the_nonzeros_are_stated_even_if_the_grid_is_traced(pairs):
 
 
 def test_the_pattern_outlives_storage_and_is_no_part_of_what_is_stored(pairs, tmp_path):
-    with writing(tmp_path / "grid.h5", "test", pairs, {}, False, None):
+    with writing(tmp_path / "grid.h5", "jaxopf-dataset", pairs, {}, False, None):
         pass
-    with reading(tmp_path / "grid.h5", "test", {}) as (_, grid, _):
+    with reading(tmp_path / "grid.h5", "jaxopf-dataset", {}) as (_, grid, _):
         assert pairs.linear_pattern and jax.tree.structure(grid) == jax.tree.structure(pairs)
     assert "linear_pattern" not in stated_fields(pairs)
 

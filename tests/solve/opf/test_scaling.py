@@ -26,13 +26,13 @@ class Reserve(terms.Term):
         return 50 * (gen.reserve / self.unit) ** 2
 
     def limits(self, gen):
-        return self.unit_of_limit * (gen.pg + gen.reserve / self.unit - gen.pmax)
+        return self.unit_of_limit * (gen.pg + gen.reserve / self.unit - 0.9 * gen.pmax)
 
     def summand(self, gen):
         return gen.reserve
 
     def total_limits(self, grid):
-        return 4.0 * self.unit, None
+        return 2.0 * self.unit, None
 
 
 def emitted(gen, rate):
@@ -40,7 +40,7 @@ def emitted(gen, rate):
 
 
 def overload(line, unit):
-    return unit * (line.pf**2 - 2.0**2)
+    return unit * (line.pf**2 - 1.7**2)
 
 
 def stated(unit):
@@ -105,3 +105,11 @@ def test_a_constraint_that_is_far_flatter_at_the_answer_than_at_the_start_still_
         best = solver(case5, terms=steep)
         assert best.converged
         np.testing.assert_allclose(best.pg[3], 1.9, atol=1e-5)
+
+
+@SLOW
+def test_a_far_limit_of_a_tap_does_not_move_its_start(case14):
+    lowest = np.array([0.8, 0.0, -np.inf])
+    batch = jax.vmap(lambda low: ac_opf(case14, terms=terms.VariableTaps(low, 1.1, at=[7, 8, 9])))(lowest)
+    assert batch.converged.all() and np.ptp(batch.iterations) <= 2
+    np.testing.assert_allclose(batch.cost, batch.cost[0], rtol=1e-6)

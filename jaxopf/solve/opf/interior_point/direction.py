@@ -69,6 +69,8 @@ def find_step(
     mu = total(slack * iterate.z) / count
     over_z, over_slack = jnp.where(problem.present, 1 / iterate.z, 0), 1 / slack
     inequality_reg = jnp.minimum(_INEQUALITY_REG + primal_reg, _MOST_INEQUALITY_REG)
+    if problem.kept_inside.any():  # the proximal term would let a step pass these bounds by a little
+        inequality_reg = jnp.where(problem.kept_inside, 0, inequality_reg)
     slack_over_z = slack * over_z + inequality_reg / kkt.multiplier_sizes(problem, iterate.z, residuals.price)
     least_barrier = jnp.maximum(
         _BARRIER_FLOOR * residuals.gap_allowed / count,

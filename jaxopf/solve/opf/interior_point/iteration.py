@@ -138,6 +138,8 @@ def _move_inside(problem: Problem, start: PrimalDual, start_kind: Array) -> tupl
     least = jnp.array([least_barrier(kind, len(problem.topology.bus_id)) for kind in StartKind])[start_kind]
     mu = jnp.maximum(least, jnp.minimum(_BARRIER_PER_VIOLATION * worst_violation(balances, limits), 1))
     floor = jnp.sqrt(mu) * jnp.where(start_kind == StartKind.PRIMAL, _PRIMAL_START_SLACK, 1)
+    if problem.kept_inside.any():  # a cold start is well inside these, and with its true slack stays so
+        floor = jnp.where(problem.kept_inside & (start_kind <= StartKind.COLD), 0, floor)
     slack = jnp.maximum(jnp.abs(limits), jnp.minimum(_slack_factors(problem) * floor, mu / start.z))
     z = jnp.where(problem.present, jnp.maximum(start.z, mu / slack), 0)
     if (excess := problem.layout.among(*EXCESSES)).any():

@@ -12,6 +12,7 @@ from jaxopf.solve.opf.derivatives import Entries, FirstDerivatives
 from jaxopf.solve.opf.indexing import add_up
 from jaxopf.solve.opf.problem import OptimalityError, PrimalDual, Problem, constraints, objective
 from jaxopf.solve.opf.residuals import largest_price, optimality_error, worst_violation
+from jaxopf.solve.opf.scaling import callers_rows
 from jaxopf.sparse.lanes import total
 
 RUNNING = -1
@@ -65,7 +66,9 @@ def kkt_residuals(problem: Problem, iterate: PrimalDual, tol: Array) -> Residual
         balances,
         limits,
         first,
-        derivatives.second_derivatives(problem, iterate),
+        derivatives.second_derivatives(
+            problem, iterate._replace(z=_curvature_weights(problem, iterate.z, limits))
+        ),
         gradient,
         stationarity=jnp.where(problem.free, gradient, 0),
         violation=worst_violation(balances, limits),
@@ -73,6 +76,16 @@ def kkt_residuals(problem: Problem, iterate: PrimalDual, tol: Array) -> Residual
         gap_allowed=tol / _GAP_TIGHTENING * (1 + jnp.abs(objective(problem, iterate.point))),
         error=optimality_error(problem, iterate, (balances, limits), first, gradient),
     )
+
+
+def _curvature_weights(problem: Problem, z: Array, limits: Array) -> Array:
+    """The multipliers by which the limits' curvature counts in a step.
+
+    A caller's limit counts less while it is far from binding. If it is concave there, as a logarithm is near
+    zero, its full curvature would call for so much regularization that every step is tiny.
+    """
+    stated = callers_rows(problem.layout, problem.groups, len(problem.balanced), len(z))[1][:, None]
+    return jnp.where(stated & (z < -limits), z * z / -limits, z) if stated.any() else z
 
 
 def _reach(problem: Problem, limits: Array) -> Array:

@@ -39,6 +39,9 @@ _DEFAULTS: dict[str, str | int | float] = {
     # The problem's objective has slopes near 1. Ipopt's own scaling aims at 100.
     "obj_scaling_factor": 30.0,
 }
+# Equations beyond the buses' balances may repeat each other. Their multipliers then drift to huge opposite
+# values, by which Ipopt divides its dual error, and so it stops early. These keep them small, and check that.
+_WITH_EQUATIONS = {"perturb_always_cd": "yes", "dual_inf_tol": 1e-4, "acceptable_dual_inf_tol": 1e-3}
 # Ipopt's own barrier and pushes would move a good start far from its limits.
 _FROM_POINT = {"mu_init": 1e-2, "bound_push": 1e-3, "bound_frac": 1e-3, "bound_mult_init_method": "mu-based"}
 _FROM_MULTIPLIERS = {"warm_start_init_point": "yes", "mu_init": 1e-4} | {
@@ -157,7 +160,11 @@ def _search(
 
     limits = callbacks.limits()
     solver = cyipopt.Problem(n=len(limits["lb"]), m=len(limits["cl"]), problem_obj=callbacks, **limits)
-    for name, value in {**_DEFAULTS, **_START_OPTIONS[StartKind(int(start_kind))], **(options or {})}.items():
+    defaults = {
+        **_DEFAULTS,
+        **(_WITH_EQUATIONS if len(problem.balanced) > 2 * len(problem.topology.bus_id) else {}),
+    }
+    for name, value in {**defaults, **_START_OPTIONS[StartKind(int(start_kind))], **(options or {})}.items():
         try:
             solver.add_option(name, value)
         except TypeError:

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import jaxopf
 from jaxopf import InputError, Status, ac_opf, dc_opf, ipopt_opf, terms
 from jaxopf.solve.opf.tasks import Task
 
@@ -184,3 +185,16 @@ def test_a_vector_total_is_one_total_for_each_zone(case5, solver):
     # The dearer unit of the zone is marginal, so the zone's price is what its bus pays beyond its cost.
     margin = case5.base_mva * both.lmp[0] - case5.cost_p[1, 1]
     np.testing.assert_allclose(both.terms[0].price, [margin, 0], atol=1e-2)
+
+
+@SLOW
+def test_logarithms_are_enforced_on_many_generators_that_end_at_zero_or_are_fixed_there():
+    grid = jaxopf.load_grid("pglib_opf_case118_ieee")
+    most = 0.9 * grid.pmax + 1e-3
+    stated = (
+        terms.Constraint("gen", lambda gen, most: jnp.log(gen.pg / most), most),
+        terms.Cost("gen", lambda gen: 1e-3 * gen.pg**1.5),
+    )
+    best, bounded = ac_opf(grid, terms=stated), ipopt_opf(grid.replace(pmax=np.minimum(most, grid.pmax)))
+    assert best.converged and ((best.pg < 1e-6) & (grid.pmax > 0)).any() and (grid.pmax == 0).any()
+    np.testing.assert_allclose(best.cost, bounded.cost, rtol=1e-6)
