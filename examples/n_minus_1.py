@@ -9,12 +9,11 @@ import jaxopf
 jaxopf.configure()
 grid = jaxopf.load_grid("pglib_opf_case14_ieee")
 best = jaxopf.ac_opf(grid)
-operated = grid.replace(pg=best.pg, vg=best.vm[grid.topology.gen_bus])
 
 
 def outage(branch_on):
-    scenario = operated.replace(branch_on=branch_on)
-    flow = jaxopf.power_flow(scenario, best)
+    scenario = grid.replace(branch_on=branch_on)
+    flow = jaxopf.power_flow_at(scenario, best, start=best)
     broken = jaxopf.physics.violations(scenario, flow.vm, flow.va, flow.pg, flow.qg)
     overload = jnp.where(flow.converged, jnp.maximum(broken.sf, broken.st).max(), jnp.nan)
     return overload, jaxopf.ac_opf(scenario)

@@ -34,8 +34,8 @@ structure, weights = nnx.split(Dispatcher(nnx.Rngs(0)))
 def outcome(weights, pd, qd):
     """The cost in $/h and the total violation in p.u. of one scenario."""
     guess = nnx.merge(structure, weights)(pd, qd)
-    scenario = grid.replace(pd=pd, qd=qd, pg=guess.pg, vg=guess.vg)
-    flow = jaxopf.power_flow(scenario)  # gradients pass through it, by one sparse solve
+    scenario = grid.replace(pd=pd, qd=qd)
+    flow = jaxopf.power_flow_at(scenario, guess)  # gradients pass through it, by one sparse solve
     broken = physics.violations(scenario, flow.vm, flow.va, flow.pg, flow.qg)
     return physics.cost(scenario, flow.pg), sum(part.sum() for part in broken)
 

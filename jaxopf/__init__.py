@@ -35,6 +35,7 @@ _HOMES = {
     "physics": "",
     "plot_grid": "io.plots.grid",
     "power_flow": "solve.power_flow.solver",
+    "power_flow_at": "solve.power_flow.set_points",
     "project": "solve.opf.solver",
     "result_tables": "io.tables.results",
     "sample_loads": "data.samplers.draw",
@@ -85,6 +86,7 @@ if TYPE_CHECKING:
     from jaxopf.solve.opf.solver import dc_opf as dc_opf
     from jaxopf.solve.opf.solver import project as project
     from jaxopf.solve.opf.solver import taylor_opf as taylor_opf
+    from jaxopf.solve.power_flow.set_points import power_flow_at as power_flow_at
     from jaxopf.solve.power_flow.solver import power_flow as power_flow
     from jaxopf.stress.search import worst_case as worst_case
 

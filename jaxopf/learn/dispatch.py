@@ -21,7 +21,7 @@ from jaxopf.runtime.progress import progress_bar
 from jaxopf.runtime.settings import checked_setting
 from jaxopf.solution import Prediction, Solution
 from jaxopf.solve.inputs import checked_grid
-from jaxopf.solve.power_flow.set_points import flow_at
+from jaxopf.solve.power_flow.set_points import power_flow_at
 from jaxopf.stress.predictor import Predictor, set_points
 
 
@@ -73,13 +73,14 @@ def dispatch(
     scenarios = checked_scenarios(grid, pd=pd, qd=qd, branch_on=branch_on, gen_on=gen_on)
     with progress_bar("Predicting", count_rows(scenarios), progress) as advance:
         checked = _check_all(proxy, grid, scenarios, advance)
-    fields = {name: array for name, array in vars(checked.flow).items() if array is not None}
+    flow = checked.flow.replace(primal_residual=None)  # a power flow's is no measure of feasibility
+    fields = {name: array for name, array in vars(flow).items() if array is not None}
     exact = ~(checked.violation <= tol)
     if exact.any():
         with progress_bar("Solving the rest", int(exact.sum()), progress) as advance:
             best = attempt(grid, take_rows(scenarios, exact), "jax", advance)[0]
-        for name, array in fields.items():
-            array[exact] = getattr(best, name)
+        for name in fields.keys() - {"dead"}:  # the scenario decides that, whichever solver runs
+            fields[name][exact] = getattr(best, name)
     return jax.device_put(Dispatch(**fields, exact=exact))
 
 
@@ -111,4 +112,6 @@ def _check_all(
 
 @jax.jit
 def _check(grid: Grid, rows: tuple[Scenarios, Prediction]) -> CheckedPrediction:
-    return over_grids(lambda grid, guess: checked_prediction(grid, flow_at(grid, guess, guess)), grid, *rows)
+    return over_grids(
+        lambda grid, guess: checked_prediction(grid, power_flow_at(grid, guess, guess)), grid, *rows
+    )

@@ -66,7 +66,7 @@ def checked_prediction(grid: Grid, flow: Solution) -> CheckedPrediction:
     violation = jnp.where(flow.converged & jnp.isfinite(broken.sum()), broken.max(), jnp.inf)
     point = flow.pg, flow.vm[grid.topology.gen_bus], flow.vm, flow.va, flow.qg
     flows = physics.branch_flows(grid, flow.vm, flow.va)._asdict()
-    flow = flow.replace(cost=physics.cost(grid, flow.pg, flow.qg), dead=None, **flows)
+    flow = flow.replace(cost=physics.cost(grid, flow.pg, flow.qg), **flows)
     return CheckedPrediction(*point, flow=flow, violation=violation, feasible=violation <= FEASIBLE)
 
 

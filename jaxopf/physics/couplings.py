@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxopf.grid import Grid
+from jaxopf.physics.energized import Energized
 from jaxopf.physics.equations import ByBus, ByGen
-from jaxopf.physics.models import gen_in_service
 from jaxopf.sparse.rows import take
 
 
 class Couplings(NamedTuple):
-    """Each constraint at a point. One whose generator is off is zero.
+    """Each constraint at a point. One whose generator is dead is zero.
 
     Attributes:
         dc: What a DC line gives out, less what arrives. It must be zero.
@@ -31,17 +31,17 @@ class Couplings(NamedTuple):
     linear: Float[Array, "linear"]
 
 
-def couplings(grid: Grid, vm: ByBus, va: ByBus, pg: ByGen, qg: ByGen) -> Couplings:
-    """The constraints at this point."""
-    topology, on = grid.topology, gen_in_service(grid)
+def couplings(grid: Grid, live: Energized, vm: ByBus, va: ByBus, pg: ByGen, qg: ByGen) -> Couplings:
+    """The constraints at this point. In a linear one, what is dead counts as zero."""
+    topology, on = grid.topology, live.gen
     to, load, side = topology.dc_to_gen, topology.dispatchable_gen, topology.curve_gen
     beyond = grid.curve_p * take(pg, side) + grid.curve_q * take(qg, side) - grid.curve_max
-    variables = jnp.concatenate([topology.bus_on * va, topology.bus_on * vm, on * pg, on * qg])
+    variables = jnp.concatenate([live.bus * va, live.bus * vm, on * pg, on * qg])
     return Couplings(
         dc=take(on, to) * (take(pg, to) - dc_arriving(grid, pg)),
         dispatchable=take(on, load) * (take(qg, load) - dispatchable_q(grid, pg)),
-        curve=jnp.where(take(on, side) > 0, beyond, 0),
-        linear=(grid.linear * variables).sum(1),
+        curve=jnp.where(take(on, side), beyond, 0),
+        linear=jnp.matmul(grid.linear, variables, precision="highest"),
     )
 
 
@@ -49,6 +49,11 @@ def dc_arriving(grid: Grid, pg: ByGen) -> Float[Array, "dc"]:
     """What each DC line takes in at its from end, less its losses."""
     sent = -take(pg, grid.topology.dc_from_gen)
     return sent - grid.dc_loss0 - grid.dc_loss1 * sent
+
+
+def dc_sent(grid: Grid, pg: ByGen) -> Float[Array, "dc"]:
+    """What each DC line must take in to give out its to end's `pg`: the inverse of `dc_arriving`."""
+    return (take(pg, grid.topology.dc_to_gen) + grid.dc_loss0) / (1 - grid.dc_loss1)
 
 
 def dispatchable_q(grid: Grid, pg: ByGen) -> Float[Array, "dispatchable"]:

@@ -59,7 +59,12 @@ class Supply(NamedTuple):
 def energized(grid: Grid) -> Energized:
     """The buses, generators and branches that are energized. It has no derivative."""
     grid = lax.stop_gradient(grid)
-    island, supplied, cut_off = supply(grid)
+    return under_load(grid, supply(grid))
+
+
+def under_load(grid: Grid, found: Supply) -> Energized:
+    """`energized`, for a caller that has the grid's `supply` already."""
+    island, supplied, cut_off = found
 
     def unloaded() -> BusMask:
         return cut_off & ~any_in_island(island, has_load(grid, supplied))
@@ -79,7 +84,7 @@ def supply(grid: Grid) -> Supply:
     )
     grid = grid.replace(gen_on=gen_on, branch_on=branch_on)
     topology, island = grid.topology, least_in_island(grid, rows)
-    at_source = any_at_bus(topology, _sources(grid, island))
+    at_source = any_at_bus(topology, dc_distance(grid, island, gen_in_service(grid) > 0) >= 0)
     supplied = any_in_island(island, at_source)
     referenced = any_in_island(island, at_source & (topology.bus_type == REFERENCE))
     return Supply(island, supplied, supplied & ~_main_parts(topology, island, supplied, referenced))
@@ -113,21 +118,22 @@ def any_in_island(island: Islands | np.ndarray, marked: BusMask) -> BusMask:
     return take(jnp.zeros(len(island), bool).at[island].max(marked), island)
 
 
-def _sources(grid: Grid, island: Islands) -> GenMask:
-    """The real generators in service, and the DC ends that a chain of DC lines joins to one."""
-    topology, on = grid.topology, gen_in_service(grid) > 0
-    ends = dc_ends(topology)
-    real = on & ~ends & ~np.isin(np.arange(grid.n_gen), topology.dispatchable_gen)
+def dc_distance(grid: Grid, island: Islands, among: GenMask) -> Int[Array, "gen"]:
+    """For each source among these generators, the number of DC lines between it and a real one. Else -1."""
+    topology, ends = grid.topology, dc_ends(grid.topology)
+    real = among & ~ends & ~np.isin(np.arange(grid.n_gen), topology.dispatchable_gen)
+    first = real.astype(jnp.int32) - 1
     if not ends.any():
-        return real
-    delivers = on & ends & ((grid.pmax > 0) | (topology.bus_type[topology.gen_bus] == REFERENCE))
+        return first
+    delivers = among & ends & ((grid.pmax > 0) | (topology.bus_type[topology.gen_bus] == REFERENCE))
 
-    def one_line_further(carry: tuple[GenMask, Array]) -> tuple[GenMask, Array]:
-        supplied = any_in_island(island, any_at_bus(topology, carry[0]))
-        sources = real | (delivers & take(supplied, topology.gen_bus[topology.dc_partner]))
-        return sources, (sources != carry[0]).any()
+    def one_line_further(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        distance = carry[0]
+        supplied = any_in_island(island, any_at_bus(topology, distance >= 0))
+        reached = delivers & (distance < 0) & take(supplied, topology.gen_bus[topology.dc_partner])
+        return jnp.where(reached, distance.max() + 1, distance), reached.any()
 
-    return lax.while_loop(lambda carry: carry[1], one_line_further, (real, jnp.array(True)))[0]
+    return lax.while_loop(lambda carry: carry[1], one_line_further, (first, jnp.array(True)))[0]
 
 
 def _main_parts(topology: Topology, island: Islands, supplied: BusMask, referenced: BusMask) -> BusMask:

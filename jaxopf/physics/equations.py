@@ -14,6 +14,7 @@ from jaxopf.errors import InputError
 from jaxopf.grid import ARRAYS, Grid
 from jaxopf.physics import models
 from jaxopf.physics.costs import curve
+from jaxopf.physics.energized import energized
 from jaxopf.sparse.rows import sum_rows
 
 ByBus = Float[Array, "bus"]
@@ -97,11 +98,11 @@ def surplus(
 
 @jax.jit
 def cost(grid: Grid, pg: ByGen, qg: ByGen | None = None) -> Float[Array, ""]:
-    """Generation cost in $/h. Reactive costs count only if `qg` is given."""
+    """Generation cost in $/h. A dead generator has none, and reactive costs count only if `qg` is given."""
     total = curve(grid.cost_p, grid.lines_p, *checked(grid, pg=pg))
     if qg is not None:
         total += curve(grid.cost_q, grid.lines_q, *checked(grid, qg=qg))
-    return jnp.sum(models.gen_in_service(grid) * total)
+    return jnp.sum(jnp.where(energized(grid).gen, total, 0))
 
 
 def _sparse_flow_rows(grid: Grid, vm: ByBus, va: ByBus, rows: list[np.ndarray]) -> tuple[Array, np.ndarray]:

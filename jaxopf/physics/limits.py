@@ -9,15 +9,18 @@ from jaxtyping import Array, Float
 
 from jaxopf.grid import GEN_ROWS, Grid
 from jaxopf.physics import models
-from jaxopf.physics.couplings import couplings
-from jaxopf.physics.equations import ByBranch, ByBus, ByGen, bus_balance, end_flows, magnitude
+from jaxopf.physics.couplings import Couplings, couplings
+from jaxopf.physics.energized import energized
+from jaxopf.physics.equations import ByBranch, ByBus, ByGen, bus_balance, checked, end_flows, magnitude
 from jaxopf.sparse.rows import add_rows, sum_rows
 
 FEASIBLE = 1e-4  # p.u. or radians: a point is called feasible if nothing is broken by more
 
 
 class Violations(NamedTuple):
-    """By how much each constraint is broken, never below zero. What is out of service breaks nothing.
+    """By how much each constraint is broken, never below zero.
+
+    What is not energized breaks nothing, but the load of a dead bus that is in service is its imbalance.
 
     A constraint that ties variables together adds to the entry of one of them: a DC line's losses to `pg` of
     its to end, a power factor or a capability curve to `qg`, and a linear constraint to the variable with
@@ -57,27 +60,31 @@ def overload(flows: models.Pair, own: Float[Array, "end"], on_current: ArrayLike
 @jax.jit
 def violations(grid: Grid, vm: ByBus, va: ByBus, pg: ByGen, qg: ByGen) -> Violations:
     """Every constraint of the AC-OPF at this point. `sf` and `st` are currents if the grid limits current."""
-    topology, gen_on = grid.topology, models.gen_in_service(grid)
+    topology, live = grid.topology, energized(grid)
+    vm, va, pg, qg = checked(grid, vm=vm, va=va, pg=pg, qg=qg)
+    # The point and the results are masked, not the grid, whose admittances a batch of loads still shares.
+    vm, va = jnp.where(live.bus, vm, 1), jnp.where(live.bus, va, 0)
+    pg, qg = jnp.where(live.gen, pg, 0), jnp.where(live.gen, qg, 0)
     p, q = bus_balance(grid, vm, va, pg, qg)
     delta, own, _ = models.end_voltages(topology, vm, va)
     on_current, rate = topology.flow_limit == "current", models.both_ends(grid.rate)
     sf, st = jnp.split(overload(end_flows(grid, vm, va), own, on_current, rate), 2)
     broken = Violations(
-        p_balance=jnp.abs(p),
-        q_balance=jnp.abs(q),
-        vm=topology.bus_on * excess(vm, grid.vmin, grid.vmax),
-        pg=gen_on * excess(pg, grid.pmin, grid.pmax),
-        qg=gen_on * excess(qg, grid.qmin, grid.qmax),
-        sf=sf,
-        st=st,
-        angle=models.branch_in_service(grid) * excess(delta[: grid.n_branch], grid.angmin, grid.angmax),
+        p_balance=jnp.abs(jnp.where(live.bus, p, topology.bus_on * grid.pd)),
+        q_balance=jnp.abs(jnp.where(live.bus, q, topology.bus_on * grid.qd)),
+        vm=jnp.where(live.bus, excess(vm, grid.vmin, grid.vmax), 0),
+        pg=jnp.where(live.gen, excess(pg, grid.pmin, grid.pmax), 0),
+        qg=jnp.where(live.gen, excess(qg, grid.qmin, grid.qmax), 0),
+        sf=jnp.where(live.branch, sf, 0),
+        st=jnp.where(live.branch, st, 0),
+        angle=live.branch * grid.branch_on * excess(delta[: grid.n_branch], grid.angmin, grid.angmax),
     )
     coupled = any(topology.sizes[axis] for axis in (*GEN_ROWS.values(), "linear"))
-    return _with_couplings(broken, grid, vm, va, pg, qg) if coupled else broken
+    return _with_couplings(broken, grid, couplings(grid, live, vm, va, pg, qg)) if coupled else broken
 
 
-def _with_couplings(broken: Violations, grid: Grid, vm: ByBus, va: ByBus, pg: ByGen, qg: ByGen) -> Violations:
-    topology, at = grid.topology, couplings(grid, vm, va, pg, qg)
+def _with_couplings(broken: Violations, grid: Grid, at: Couplings) -> Violations:
+    topology = grid.topology
     outside = excess(at.linear, grid.linear_min, grid.linear_max)
     by_variable = sum_rows(outside, jnp.abs(grid.linear).argmax(1), grid.linear.shape[1])
     by_bus, by_gen = (part.reshape(2, -1) for part in jnp.split(by_variable, [2 * grid.n_bus]))

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from jaxopf.errors import InputError
 from jaxopf.grid import Grid
 from jaxopf.physics import equations
+from jaxopf.physics.energized import energized
 from jaxopf.physics.equations import ByBranch, ByBus, ByGen, checked
 from jaxopf.physics.limits import excess, violations
 from jaxopf.physics.models import gen_in_service, load_factors
@@ -103,11 +104,13 @@ def physical_layer(grid: Grid, vm: ByBus, va: ByBus, *, flow_limit: FlowLimit = 
         grid: One scenario, with its loads.
         flow_limit: Whether `grid.rate` bounds apparent power or current. By default as the grid says.
     """
-    on, sent = grid.topology.bus_on, equations.bus_injections(grid, vm, va)
+    on, found = grid.topology.bus_on, energized(grid)
+    sent = (jnp.where(found.bus, part, 0) for part in equations.bus_injections(grid, vm, va))
     p, q = (s + on * load for s, load in zip(sent, checked(grid, pd=grid.pd, qd=grid.qd), strict=True))
+    running = grid.replace(gen_on=found.gen)
     broken = Broken(
-        excess(p, by_bus(grid, grid.pmin), by_bus(grid, grid.pmax)),
-        excess(q, by_bus(grid, grid.qmin), by_bus(grid, grid.qmax)),
+        excess(p, by_bus(running, grid.pmin), by_bus(running, grid.pmax)),
+        excess(q, by_bus(running, grid.qmin), by_bus(running, grid.qmax)),
         *_network_limits(grid, vm, va, flow_limit),
     )
     return Generation(p, q, broken)

@@ -1,4 +1,4 @@
-"""The metrics of Pineda, Pérez-Ruiz and Morales, for one scenario. What is out of service counts in none."""
+"""The metrics of Pineda, Pérez-Ruiz and Morales, for one scenario. What is not energized counts in none."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from jaxopf import physics
 from jaxopf.grid import Grid
-from jaxopf.physics.models import branch_in_service, gen_in_service
+from jaxopf.physics.energized import energized
 from jaxopf.solution import Prediction, Solution
 from jaxopf.sparse.rows import sum_rows
 
@@ -22,7 +22,7 @@ def _mean(values: Array, weights: Any) -> Array:
 
 def _distances(grid: Grid, guess: Prediction, point: Solution, power: int) -> tuple[Array, Array]:
     """The mean of |error| ** power: in dispatch by generator, and in voltage by generator bus."""
-    on, gen_bus = gen_in_service(grid), grid.topology.gen_bus
+    on, gen_bus = 1.0 * energized(grid).gen, grid.topology.gen_bus
     by_bus = on / jnp.maximum(sum_rows(on, gen_bus, grid.n_bus)[gen_bus], 1)
     p, v = jnp.abs(guess.pg - point.pg), jnp.abs(guess.vg - point.vm[gen_bus])
     return _mean(p**power, on), _mean(v**power, by_bus)
@@ -46,12 +46,12 @@ def relative_violation(excess: Array, width: Array, counted: Any) -> Array:
 def violations(grid: Grid, flow: Solution) -> Metrics:
     """VIOL of each kind of limit at a power flow. A branch counts by its worse end, on a range [0, rate]."""
     broken = physics.violations(grid, flow.vm, flow.va, flow.pg, flow.qg)
-    gens, branches = gen_in_service(grid) > 0, branch_in_service(grid) > 0
+    buses, gens, branches, _ = energized(grid)
     kinds: dict[str, tuple[Any, ...]] = {
         "viol_p": (broken.pg, grid.pmin, grid.pmax, gens),
         "viol_q": (broken.qg, grid.qmin, grid.qmax, gens),
         "viol_s": (broken.flow, 0, grid.rate, branches & jnp.isfinite(grid.rate)),
-        "viol_v": (broken.vm, grid.vmin, grid.vmax, grid.topology.bus_on),
+        "viol_v": (broken.vm, grid.vmin, grid.vmax, buses),
     }
     return {
         name: relative_violation(excess, upper - lower, on & (jnp.isfinite(lower) | jnp.isfinite(upper)))

@@ -27,7 +27,7 @@ from jaxopf.solution import Prediction, Solution
 from jaxopf.solve.inputs import checked_grid, require_float64
 from jaxopf.solve.opf.ipopt.solver import ipopt_project
 from jaxopf.solve.opf.solver import project
-from jaxopf.solve.power_flow.set_points import flow_at
+from jaxopf.solve.power_flow.set_points import power_flow_at
 from jaxopf.stress.predictor import Predictor, set_points
 
 
@@ -111,7 +111,7 @@ def restore_all(
 @jax.jit
 def _score_flows(grid: Grid, rows: Any) -> tuple[metrics.Metrics, Array]:
     def score(grid: Grid, guess: Prediction, best: Any) -> tuple[metrics.Metrics, Array]:
-        flow = flow_at(grid, guess, start=best)
+        flow = power_flow_at(grid, guess, start=best)
         whole = {
             "violation": checked_prediction(grid, flow).violation,
             "gap": metrics.cost_gap(grid, flow, best),

@@ -14,7 +14,7 @@ from jaxopf.physics.models import gen_in_service
 from jaxopf.physics.physical_layer import Broken, by_bus, dre, feasible_set, physical_layer, tightened
 from jaxopf.solution import Prediction
 from jaxopf.solve.inputs import Start
-from jaxopf.solve.power_flow.set_points import flow_at
+from jaxopf.solve.power_flow.set_points import power_flow_at
 from jaxopf.stress.predictor import Predictor, set_points
 
 _TIE_BREAK = 1e-4  # above a power flow's tolerance, and far below any violation that matters
@@ -68,7 +68,7 @@ def judge(proxy: Predictor, grid: Grid, near: Prediction) -> tuple[Array, Broken
 def _judged(guess: Any, grid: Grid, near: Start) -> tuple[Array, Broken]:
     solved = getattr(guess, "converged", True)
     if any(getattr(guess, name, None) is None for name in ("vm", "va")):
-        guess = flow_at(grid, set_points(guess, grid), near)
+        guess = power_flow_at(grid, set_points(guess, grid), near)
         solved = guess.converged
     broken = physical_layer(grid, guess.vm, guess.va).broken
     valid = solved & jnp.isfinite(broken.total)
@@ -158,7 +158,7 @@ def conditioned(proxy: Predictor, grid: Grid, best: Any, bounds: LoadRange, opti
         change = jnp.sum(pd - grid.pd)
         room = jnp.minimum(on * jnp.where(change > 0, grid.pmax - pg, pg - grid.pmin), reach)
         pg = dre(pg + change * lax.stop_gradient(room / (room.sum() + 1e-9)), grid.pmin, grid.pmax)
-        flow = flow_at(grid.replace(pd=pd, qd=qd), Prediction(pg, vm[grid.topology.gen_bus]), near)
+        flow = power_flow_at(grid.replace(pd=pd, qd=qd), Prediction(pg, vm[grid.topology.gen_bus]), near)
         p, q, broken = physical_layer(inner.replace(pd=pd, qd=qd), flow.vm, flow.va)
         distance = feasible_set(grid, flow.vm, flow.va, p, q, bounds=(pd, pd, qd, qd)).violation
         point = _at(proxy, grid, best, pd, qd, jnp.where(flow.converged, distance, jnp.inf))

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import coo_array
 
-from jaxopf.grid import ISOLATED, PQ, PV, REFERENCE, Grid, Role, islands
+from jaxopf.grid import ISOLATED, PQ, PV, REFERENCE, Grid, Role
 from jaxopf.io import check
 from jaxopf.io.export import couplings
 from jaxopf.io.export.gencost import gencost
@@ -15,6 +15,7 @@ from jaxopf.io.matpower.columns import ALL_COLUMNS, FLOW_LIMIT
 from jaxopf.io.no_opf import labelled_place, missing_costs, refusal
 from jaxopf.io.place import Place, marked
 from jaxopf.physics import bus_balance
+from jaxopf.physics.energized import dc_ends, energized
 from jaxopf.solution import Solution, as_solved, live_buses
 
 Case = dict[str, str | float | np.ndarray | coo_array]
@@ -29,16 +30,21 @@ _IMBALANCE = 1e-3
 def build_case(grid: Grid, solution: Solution | None, place: Place) -> Case:
     """The fields of `mpc`, for a grid and a solution that `checked` gave."""
     place = dataclasses.replace(labelled_place(grid.topology), source=place.source)
+    powered, island = _energized(grid, solution)
     grid = _as_operated(grid, solution, place)
-    live = check.in_service(grid.topology, vars(grid))
+    # MATPOWER takes a dead bus's generators out with it, but would keep the other end of its DC line.
+    cut = dc_ends(grid.topology) & ~powered[grid.topology.gen_bus]
+    live = check.in_service(grid.topology, vars(grid) | {"gen_on": np.where(cut, 0, grid.gen_on)})
     regulating = _regulating(grid, live["gen"], place)
     shunts = _end_shunts(grid, live["branch"], place)
-    bus = _bus_columns(grid, shunts) | {"BUS_TYPE": _bus_types(grid, solution, live, regulating, place)}
+    optimum = solution is not None and solution.cost is not None
+    types = _bus_types(grid, powered, island, live["gen"], regulating, optimum, place)
+    bus = _bus_columns(grid, shunts) | {"BUS_TYPE": types}
     gen = _gen_columns(grid, live["gen"], regulating) | couplings.gen_columns(grid, place)
     branch = _branch_columns(grid, live["branch"])
     case: Case = {"version": "2", "baseMVA": grid.base_mva}
     if solution is not None:
-        _warn_of_imbalance(grid, solution, place)
+        _warn_of_imbalance(grid, solution, powered, place)
         bus |= _bus_results(solution)
         gen |= _gen_results(grid, solution, live["gen"])
         branch |= _branch_results(grid, solution, shunts, place)
@@ -61,6 +67,13 @@ def _as_operated(grid: Grid, solution: Solution | None, place: Place) -> Grid:
         return grid
     place.warn("the OPF's terms are not saved, so runpf returns this solution but runopf may not.")
     return as_solved(grid, solution)
+
+
+def _energized(grid: Grid, solution: Solution | None) -> tuple[np.ndarray, np.ndarray]:
+    """The buses that have a voltage, and each bus's island. A solution may have dropped some."""
+    found = energized(grid)
+    kept = True if solution is None else live_buses(grid.topology, solution)
+    return np.asarray(found.bus) & kept, np.asarray(found.island)
 
 
 def _table(key: str, columns: Mapping[str, ArrayLike]) -> np.ndarray:
@@ -87,17 +100,22 @@ def _regulating(grid: Grid, on: np.ndarray, place: Place) -> np.ndarray:
 
 
 def _bus_types(
-    grid: Grid, solution: Solution | None, live: check.Arrays, regulating: np.ndarray, place: Place
+    grid: Grid,
+    powered: np.ndarray,
+    island: np.ndarray,
+    on: np.ndarray,
+    regulating: np.ndarray,
+    optimum: bool,
+    place: Place,
 ) -> np.ndarray:
     """MATPOWER needs a usable reference in each island, and each part without one out of service."""
-    topology, optimum = grid.topology, solution is not None and solution.cost is not None
-    island = islands(grid.n_bus, topology.from_bus[live["branch"]], topology.to_bus[live["branch"]])
+    topology = grid.topology
 
     def first(mask: np.ndarray) -> np.ndarray:
         rows = np.flatnonzero(mask)
         return np.isin(np.arange(grid.n_bus), rows[np.unique(island[rows], return_index=True)[1]])
 
-    held, supplied = (np.bincount(topology.gen_bus, m, grid.n_bus) > 0 for m in (regulating, live["gen"]))
+    held, supplied = (np.bincount(topology.gen_bus, m, grid.n_bus) > 0 for m in (regulating, on))
     reference = held & (topology.bus_type == REFERENCE)
     if topology.one_reference and optimum:
         reference = first(reference)
@@ -107,9 +125,7 @@ def _bus_types(
         )
     for candidates in (held, supplied & optimum):
         reference |= first(candidates) & ~np.isin(island, island[reference])
-    dead = ~np.isin(island, island[reference]) | ~topology.bus_on
-    if solution is not None:
-        dead |= ~live_buses(topology, solution)
+    dead = ~powered | ~np.isin(island, island[reference])
     for row in marked(dead & topology.bus_on & ((grid.pd != 0) | (grid.qd != 0))):
         place.warn(
             f"no slack reaches bus {grid.bus_id[row]}, so it is out of service, and its load unserved."
@@ -192,9 +208,8 @@ def _branch_columns(grid: Grid, on: np.ndarray) -> Columns:
     }
 
 
-def _warn_of_imbalance(grid: Grid, solution: Solution, place: Place) -> None:
-    served = live_buses(grid.topology, solution)
-    errors = served * np.hypot(*bus_balance(grid, solution.vm, solution.va, solution.pg, solution.qg))
+def _warn_of_imbalance(grid: Grid, solution: Solution, powered: np.ndarray, place: Place) -> None:
+    errors = powered * np.hypot(*bus_balance(grid, solution.vm, solution.va, solution.pg, solution.qg))
     if errors.max() > _IMBALANCE:
         place.warn(
             f"the solution misses this grid's AC power balance by {grid.base_mva * errors.max():.3g} MVA "

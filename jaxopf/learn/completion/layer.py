@@ -14,13 +14,13 @@ from jaxopf.grid import Grid
 from jaxopf.learn.completion import correction
 from jaxopf.learn.completion.correction import Step
 from jaxopf.learn.completion.frame import Frame
-from jaxopf.learn.completion.quantities import Rows, limits, measure
+from jaxopf.learn.completion.quantities import Rows, energized_rows, limits, measure
 from jaxopf.physics.equations import Flows
 from jaxopf.physics.limits import FEASIBLE, excess
 from jaxopf.runtime.batches import chunk_size, only_where
 from jaxopf.solution import Prediction, Solution
 from jaxopf.solve.power_flow.precision import default_tol
-from jaxopf.solve.power_flow.set_points import flow_at
+from jaxopf.solve.power_flow.set_points import power_flow_at
 
 SetPoints = Float[Array, "set_point"]
 
@@ -80,13 +80,15 @@ class _Task(NamedTuple):
     aims: Step
     lower: Step
     upper: Step
+    energized: Bool[Array, "quantity"]
 
 
 def complete(
     grid: Grid, frame: Frame, gains: Gains, features: Float[Array, "feature"], aims: Step, corrections: int
 ) -> tuple[Attempt, Float[Array, "attempt"]]:
     """The last attempt, and the violation of each. A feasible one is not corrected again, bar the first."""
-    task = _Task(grid, frame, gains, aims, *map(frame.standardized, limits(grid)))
+    lower, upper = map(frame.standardized, limits(grid))
+    task = _Task(grid, frame, gains, aims, lower, upper, energized_rows(grid))
     # The aims disagree a little with each other, which stiff branches would turn into large flows.
     agreed = frame.basis @ (frame.rounded(jnp.clip(aims, task.lower, task.upper)) @ frame.basis)
     first = _within_limits(task, agreed + features @ frame.offset)
@@ -125,16 +127,15 @@ def _attempt(task: _Task, set_points: SetPoints, vm: Float[Array, "bus"], va: Fl
     grid, frame, (lower, upper) = task.grid, task.frame, limits(task.grid)
     given = jnp.clip(frame.quantities(set_points), lower, upper)
     guess = Prediction(given[: grid.n_gen], given[Rows.of(grid).vm[grid.topology.gen_bus]], vm, va)
-    flow = flow_at(grid, guess, guess, tol=default_tol(grid, _TOL), max_iterations=_MOST_JACOBIANS)
+    flow = power_flow_at(grid, guess, guess, tol=default_tol(grid, _TOL), max_iterations=_MOST_JACOBIANS)
     values = measure(grid, flow, frame.direction)
+    values = jnp.where(task.energized, values, jnp.clip(values, lower, upper))
     broken = excess(values, lower, upper)
     # XLA's CPU compiler is several times quicker with this product than with a maximum.
     total = jnp.where(flow.converged, broken @ jnp.ones_like(values), jnp.inf)
     mendable = broken[frame.rows] @ jnp.ones_like(frame.mean) > _TOL
     # Carrying the branch flows from attempt to attempt would cost more than working them out at the end.
-    return Attempt(
-        flow.replace(**dict.fromkeys(Flows._fields), dead=None), frame.standardized(values), total, mendable
-    )
+    return Attempt(flow.replace(**dict.fromkeys(Flows._fields)), frame.standardized(values), total, mendable)
 
 
 def _corrected(task: _Task, now: Attempt, turn: Int[Array, ""], corrections: int) -> SetPoints:

@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxopf.grid import Grid
 from jaxopf.physics import models
+from jaxopf.physics.energized import energized
 from jaxopf.physics.limits import loading
 from jaxopf.physics.physical_layer import by_bus, live
 from jaxopf.solution import Solution
@@ -46,6 +47,12 @@ def limits(grid: Grid) -> tuple[Quantities, Quantities]:
         side(grid.pmin, grid.qmin, grid.vmin, -grid.rate, grid.angmin, -np.inf),
         side(grid.pmax, grid.qmax, grid.vmax, grid.rate, grid.angmax, np.inf),
     )
+
+
+def energized_rows(grid: Grid) -> Bool[Array, "quantity"]:
+    """The quantities of what is energized. No other can break a limit."""
+    bus, gen, branch, _ = energized(grid)
+    return jnp.concatenate([gen, bus, bus, branch, branch])
 
 
 def measure(grid: Grid, point: Solution, direction: Float[Array, "branch 2"]) -> Quantities:

@@ -12,6 +12,7 @@ from scipy.sparse.linalg import splu
 from jaxopf import physics
 from jaxopf.grid import Grid
 from jaxopf.learn.completion.quantities import Rows
+from jaxopf.physics.energized import supply
 from jaxopf.solve.power_flow.bus_types import Rules, assign_bus_types
 
 # Below this, a singular value of the compensation belongs to a branch whose loss splits the grid.
@@ -25,8 +26,8 @@ class Slopes(NamedTuple):
     injections: Float[np.ndarray, "value 2*bus"]
 
 
-# As `flow_at` assigns them.
-_bus_types = jax.jit(lambda grid: assign_bus_types(grid, Rules(as_in_opf=True)))
+# As `power_flow_at` assigns them.
+_bus_types = jax.jit(lambda grid: assign_bus_types(grid, supply(grid), Rules(as_in_opf=True)))
 
 
 def _csr(matrix: BCOO) -> sparse.csr_array:
@@ -52,8 +53,8 @@ class Sensitivities:
 
     def __init__(self, grid: Grid, vm: np.ndarray, va: np.ndarray) -> None:
         self.grid, self.types, rows = grid, jax.device_get(_bus_types(grid)), Rows.of(grid)
-        types, on = self.types, np.asarray(grid.gen_on) > 0
-        dispatched = (np.asarray(grid.pmax) > np.asarray(grid.pmin)) & on & ~types.slack
+        types = self.types
+        dispatched = (np.asarray(grid.pmax) > np.asarray(grid.pmin)) & types.live & ~types.slack
         self.set_points = np.concatenate([rows.pg[dispatched], rows.vm[types.regulated]])
         self._dispatched_buses = grid.topology.gen_bus[dispatched]
         self._held = grid.n_bus + np.flatnonzero(types.regulated)

@@ -15,13 +15,14 @@ from jaxopf.learn.knn_taylor.explanation import explain
 from jaxopf.learn.method import Method
 from jaxopf.learn.proxy import Proxy, SolvedPrediction, State
 from jaxopf.physics import models
+from jaxopf.physics.energized import energized
 from jaxopf.physics.limits import loading
 from jaxopf.runtime.settings import setting
 from jaxopf.solution import Prediction, Solution
 from jaxopf.solve.inputs import checked_grid
 from jaxopf.solve.opf.solver import taylor_opf
 from jaxopf.solve.opf.terms.curvature import PRICES
-from jaxopf.solve.power_flow.set_points import flow_at
+from jaxopf.solve.power_flow.set_points import power_flow_at
 from jaxopf.solve.power_flow.solver import power_flow
 
 _AT_LIMIT = 1e-4  # in p.u. or radians: an interior point stops just short of its limits
@@ -73,12 +74,12 @@ def binding_limits(grid: Grid, found: Solution, reactive: bool) -> Binding:
         at = (value >= upper - _AT_LIMIT).astype(jnp.int8) - (value <= lower + _AT_LIMIT).astype(jnp.int8)
         return jnp.where(counted & found.converged, at, 0)
 
-    gens, branches = models.gen_in_service(grid) > 0, models.branch_in_service(grid) > 0
+    buses, gens, branches, _ = energized(grid)
     delta, own, _ = models.end_voltages(topology, found.vm, found.va)
     flows = jnp.concatenate([found.pf, found.pt]), jnp.concatenate([found.qf, found.qt])
     sf, st = jnp.split(loading(flows, own, topology.flow_limit == "current"), 2)
     return Binding(
-        vm=side(found.vm, grid.vmin, grid.vmax, jnp.asarray(topology.bus_on & reactive)),
+        vm=side(found.vm, grid.vmin, grid.vmax, buses & reactive),
         pg=side(found.pg, grid.pmin, grid.pmax, gens),
         qg=side(found.qg, grid.qmin, grid.qmax, gens & reactive),
         sf=side(sf, -jnp.inf, grid.rate, branches),
@@ -89,7 +90,7 @@ def binding_limits(grid: Grid, found: Solution, reactive: bool) -> Binding:
 
 def _completed(grid: Grid, guess: Prediction) -> Prediction:
     """The power flow at these set-points, if there is one. Its slack pays the losses that were missed."""
-    flow = flow_at(grid, guess, guess)
+    flow = power_flow_at(grid, guess, guess)
     exact = Prediction(flow.pg, guess.vg, flow.vm, flow.va, flow.qg)
     return jax.tree.map(lambda a, b: jnp.where(flow.converged, a, b), exact, guess)
 

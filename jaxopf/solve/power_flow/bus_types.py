@@ -3,7 +3,7 @@
 So samples that differ only in their loads have the same types, and can share a Jacobian.
 """
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,22 +11,32 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from jaxopf.grid import PV, REFERENCE, Grid, Role
-from jaxopf.physics.islands import least_in_island
-from jaxopf.physics.models import gen_in_service
+from jaxopf.physics.energized import (
+    GenMask,
+    Islands,
+    Supply,
+    any_at_bus,
+    any_in_island,
+    dc_distance,
+    dc_ends,
+    live_gens,
+)
 from jaxopf.sparse.rows import take
+
+QLimits = bool | Literal["reversible"]
 
 
 class Rules(NamedTuple):
-    """The static choices of a power flow. The first three are the arguments of `power_flow`.
+    """The static choices of a power flow. The first four are the arguments of `power_flow`.
 
     Attributes:
-        as_in_opf: Whether to ignore the file's PV and PQ labels and its generators' roles, and to keep every
-            island with a generator energized.
+        as_in_opf: Whether to ignore the file's PV and PQ labels and its generators' roles.
     """
 
-    q_limits: bool = False
+    q_limits: QLimits = False
     drop_islands: bool = False
     distributed_slack: bool = False
+    verbose: bool = False
     as_in_opf: bool = False
 
     def by_role(self, grid: Grid) -> bool:
@@ -41,9 +51,10 @@ class BusTypes(NamedTuple):
         regulated: A generator holds the voltage magnitude: a PV or reference bus.
         reference: The angle is held too, and the bus takes up its island's imbalance.
         limited: A regulated bus that gives up its voltage at a reactive limit.
-        dead: Nothing energizes the bus, so it has no equations.
-        adrift: Outages have cut the bus off from its reference, and a generator of its island stands in.
+        dead: No slack reaches the bus, so it has no equations.
+        cut_off: The bus has a slack, but its island is energized only if it has load.
         island: The row of the first reference bus of the bus's island, if it is not dead.
+        live: The generator is in service, and neither its bus nor the other end of its DC line is dead.
         voltage_gen: The generator whose set-point a regulated bus holds: its last regulating one.
         regulating: The generator helps to hold its bus's voltage. Any other is a fixed injection.
         slack: The generator helps to take up its reference bus's imbalance.
@@ -53,56 +64,70 @@ class BusTypes(NamedTuple):
     reference: Bool[Array, "bus *lane"]
     limited: Bool[Array, "bus *lane"]
     dead: Bool[Array, "bus *lane"]
-    adrift: Bool[Array, "bus *lane"]
+    cut_off: Bool[Array, "bus *lane"]
     island: Int[Array, "bus *lane"]
+    live: Bool[Array, "gen *lane"]
     voltage_gen: Int[Array, "bus *lane"]
     regulating: Bool[Array, "gen *lane"]
     slack: Bool[Array, "gen *lane"]
 
 
-# In this order, and then by row, buses qualify as their island's first reference.
-_NAMED, _ONCE_NAMED, _REGULATED, _UNFIT = range(4)
+# In this order, and then by their buses' rows, sources qualify as their island's first slack: a named one,
+# any other on a reference bus, one that regulates, and one that does not. A DC line's end ranks after them
+# all, by its distance from a real generator.
+_NAMED, _ON_REFERENCE, _REGULATING, _FIXED = range(4)
+_UNFIT = np.iinfo(np.int32).max
 
 
-def assign_bus_types(grid: Grid, rules: Rules) -> BusTypes:
+def assign_bus_types(grid: Grid, supply: Supply, rules: Rules) -> BusTypes:
     """A bus is PV if a live generator on it may regulate. With no reference, an island's first one serves."""
-    topology, gens, size = grid.topology, np.arange(grid.n_gen), grid.n_bus
-    gen_bus, by_file = topology.gen_bus, topology.bus_type == REFERENCE
-    able = (gen_in_service(grid) > 0) & _may_regulate(grid, rules)
-    last = jax.ops.segment_max(jnp.where(able, gens, -1), gen_bus, size)
-    first = jax.ops.segment_min(jnp.where(able, gens, grid.n_gen), gen_bus, size)
-    regulated, slack = last >= 0, take(first, gen_bus) == gens
-    named = regulated & by_file
-    if rules.by_role(grid):
-        by_role = able & (topology.gen_role >= Role.SLACK) & by_file[gen_bus]
-        named = jax.ops.segment_max(by_role.astype(int), gen_bus, size) > 0
-        slack = jnp.where(take(named, gen_bus), by_role, slack)
+    topology, gens, size, gen_bus = grid.topology, np.arange(grid.n_gen), grid.n_bus, grid.topology.gen_bus
+    kept = supply.supplied & ~supply.cut_off if rules.drop_islands else supply.supplied
+    may_regulate = _may_regulate(grid, rules)
+    key = _slack_order(grid, supply.island, live_gens(grid, kept), may_regulate, rules)
+    least = take(jax.ops.segment_min(key, take(supply.island, gen_bus), size), supply.island)
+    dead = least >= (_ON_REFERENCE * size if rules.drop_islands and rules.by_role(grid) else _UNFIT)
 
-    rank = jnp.where(named, _NAMED, jnp.where(regulated, np.where(by_file, _ONCE_NAMED, _REGULATED), _UNFIT))
-    key = (rank * size + np.arange(size)).astype(jnp.int32)
-    least = least_in_island(grid, key)
-    dead, stand_in = least >= _UNFIT * size, least >= _ONCE_NAMED * size
-    if_whole = take(jax.ops.segment_min(key, topology.island, topology.island.max() + 1), topology.island)
-    adrift = stand_in & (least != if_whole)
-    if rules.drop_islands:
-        dead |= stand_in if rules.by_role(grid) else adrift
-
+    live, named = live_gens(grid, ~dead), key < _ON_REFERENCE * size
     only_first = rules.distributed_slack or (rules.as_in_opf and topology.one_reference)
-    reference = ((least == key) | (named & (not only_first))) & ~dead
+    chosen = live & ((key == take(least, gen_bus)) | (named & (not only_first)))
+    first = take(jax.ops.segment_min(jnp.where(chosen, gens, grid.n_gen), gen_bus, size), gen_bus)
+    slack = (first == gens) | (chosen & named & rules.by_role(grid))
+    regulating = (live & may_regulate) | slack
+    last = jax.ops.segment_max(jnp.where(regulating, gens, -1), gen_bus, size)
     return BusTypes(
-        regulated=regulated & ~dead,
-        reference=reference,
-        limited=regulated & ~dead & ~reference & ~named,
+        regulated=last >= 0,
+        reference=any_at_bus(topology, slack),
+        limited=(last >= 0) & ~any_at_bus(topology, slack | named),
         dead=dead,
-        adrift=adrift & ~dead,
+        cut_off=supply.cut_off & ~dead,
         island=least % size,
+        live=live,
         voltage_gen=jnp.maximum(last, 0),
-        regulating=able & ~take(dead, gen_bus),
-        slack=slack & take(reference, gen_bus),
+        regulating=regulating,
+        slack=slack,
     )
 
 
-def _may_regulate(grid: Grid, rules: Rules) -> Bool[Array | np.ndarray, "gen"]:
+def _slack_order(
+    grid: Grid, island: Islands, live: GenMask, may_regulate: GenMask | np.ndarray, rules: Rules
+) -> Int[Array, "gen"]:
+    """Each generator's rank times the number of buses, plus its bus's row. The least takes the slack."""
+    topology, gen_bus = grid.topology, grid.topology.gen_bus
+    distance = dc_distance(grid, island, live & (may_regulate | rules.as_in_opf))
+    on_reference = topology.bus_type[gen_bus] == REFERENCE
+    eligible = on_reference & (topology.gen_role >= Role.SLACK) if rules.by_role(grid) else on_reference
+    named = eligible & (distance == 0)
+    if topology.sizes["dc"]:
+        # A DC end passes its island's imbalance on, so only towards a real slack: never in a circle.
+        balanced = take(any_in_island(island, any_at_bus(topology, named)), gen_bus)
+        named |= eligible & (distance > 0) & ~balanced & take(balanced, topology.dc_partner)
+    real = jnp.where(on_reference, _ON_REFERENCE, jnp.where(may_regulate, _REGULATING, _FIXED))
+    rank = jnp.where(named, _NAMED, jnp.where(dc_ends(topology), _FIXED + distance, real))
+    return jnp.where(distance < 0, _UNFIT, rank * grid.n_bus + gen_bus).astype(jnp.int32)
+
+
+def _may_regulate(grid: Grid, rules: Rules) -> GenMask | np.ndarray:
     topology = grid.topology
     bus_type = topology.bus_type[topology.gen_bus]
     if rules.as_in_opf:

@@ -32,7 +32,6 @@ from jaxopf.solve.power_flow.problem import (
     Options,
     held_mask,
     report,
-    strands_load,
 )
 from jaxopf.sparse.lanes import lane_count, largest, select, widen
 from jaxopf.sparse.rows import accumulate
@@ -64,7 +63,7 @@ def search(problem: FlowProblem, options: Options) -> tuple[Float[Array, "lane"]
     guess, tol, max_iterations = options
     held, set_points = stack(held_mask(problem, None)), stack(problem.set_points)
     demand = stack(problem.load) - stack(problem.generation)
-    allowed = (max_iterations > 0) & ~strands_load(problem) & ~problem.types.adrift.any(0)
+    allowed = (max_iterations > 0) & ~problem.islanding.infeasible & ~problem.types.cut_off.any(0)
     voltages, first, worst = native(partial(_iterate, problem.topology))(
         problem.model,
         problem.closed,
@@ -78,6 +77,7 @@ def search(problem: FlowProblem, options: Options) -> tuple[Float[Array, "lane"]
     outcome = FlowOutcome.first(problem)._replace(
         status=jnp.full(1, Status.SOLVED, jnp.int32),
         iterations=(allowed & (first > tol) & jnp.isfinite(worst)).astype(jnp.int32),
+        worst=worst.astype(float),
     )
     va, vm = unstack(voltages)
     solution = finite(report(problem, (va, vm), outcome)).replace(va=va, vm=vm)

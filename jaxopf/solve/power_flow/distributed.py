@@ -13,13 +13,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxopf.grid import Grid
-from jaxopf.physics.models import gen_in_service
+from jaxopf.physics.energized import dc_ends
 from jaxopf.solution import Solution, Status
 from jaxopf.solve.power_flow.bus_types import BusTypes
-from jaxopf.solve.power_flow.problem import Options, Voltages
+from jaxopf.solve.power_flow.precision import still_improving
+from jaxopf.solve.power_flow.problem import Options, Solve, Voltages
 from jaxopf.sparse.rows import sum_rows, take
 
-Solve = Callable[[Grid, BusTypes, Options], Solution]
 ByIsland = Float[Array, "bus"]  # at the row of the island's reference, and zero elsewhere
 
 # A unit handed out relieves the reference of one, less marginal losses. A slope beyond these is noise.
@@ -38,7 +38,7 @@ class _Secant(NamedTuple):
     iterations: Int[Array, ""]
 
 
-def distribute_slack(solve: Solve, grid: Grid, types: BusTypes, options: Options) -> Solution:
+def distribute_slack(solve: Solve, types: BusTypes, grid: Grid, options: Options) -> Solution:
     """The power flow in which no generator is further than `tol` from its share."""
     _, tol, max_iterations = options
     found = _search(_Islands(solve, lax.stop_gradient(grid), types), options)
@@ -61,8 +61,8 @@ class _Islands:
     def __init__(self, solve: Solve, grid: Grid, types: BusTypes) -> None:
         self.solve, self.grid, self.types = solve, grid, types
         self.of_gen = take(types.island, grid.topology.gen_bus)
-        self.live = (gen_in_service(grid) > 0) & ~take(types.dead, grid.topology.gen_bus)
-        weight = jnp.where(self.live, grid.slack_weight, 0)
+        self.live = types.live
+        weight = jnp.where(self.live & ~dc_ends(grid.topology), grid.slack_weight, 0)
         weight = jnp.where(self.at_gens(self.total(weight)) > 0, weight, types.slack)
         self.share = weight / jnp.where(self.live, self.at_gens(self.total(weight)), 1)
 
@@ -74,12 +74,12 @@ class _Islands:
 
     def lossless_imbalance(self) -> ByIsland:
         load = sum_rows(jnp.where(self.types.dead, 0, self.grid.pd), self.types.island, self.grid.n_bus)
-        return jnp.where(load == 0, 0, load - self.total(self.grid.pg))  # an idle island must stay so
+        return load - self.total(self.grid.pg)
 
     def flow(self, imbalance: ByIsland, options: Options) -> tuple[Solution, ByIsland]:
         """The power flow with this much handed out, and what is left for the references."""
         pg = self.grid.pg + self.share * self.at_gens(imbalance)
-        flow = self.solve(self.grid.replace(pg=pg), self.types, options)
+        flow = self.solve(self.grid.replace(pg=pg), options)
         assert flow.dead is not None
         counts = flow.converged & ~take(flow.dead, self.grid.topology.gen_bus)
         return flow, self.total(jnp.where(counts, flow.pg - pg, 0))
@@ -92,7 +92,10 @@ def _search(islands: _Islands, options: Options) -> _Secant:
         imbalance = last.imbalance + last.step
         flow, left = islands.flow(imbalance, (last.voltages, tol, max_iterations))
         slope = jnp.where(last.step == 0, 1, jnp.clip((last.left - left) / last.step, *_SLOPES))
-        going = (jnp.abs(islands.share * islands.at_gens(left)) > tol).any()
+        # In float32 the aim is the reference's own tolerance, and the stiffest bus's is the least accepted.
+        improving = (last.rounds == 0) | still_improving(left, last.left)
+        allowed = islands.at_gens(jnp.where(improving, tol, tol.max()))
+        going = (jnp.abs(islands.share * islands.at_gens(left)) > allowed).any()
         voltages = jax.tree.map(
             lambda a, b: jnp.where(flow.converged, a, b), (flow.va, flow.vm), last.voltages
         )

@@ -5,16 +5,14 @@ it works well: the hybrid of the Newton, Shamanskii and chord methods in Kelley,
 Equations with Newton's Method" (SIAM, 2003).
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxopf.grid import Topology
-from jaxopf.physics.islands import spread_least
 from jaxopf.physics.models import ExactModel, Pair
 from jaxopf.runtime.devices import has_float64
 from jaxopf.solution import Solution, Status
@@ -29,18 +27,20 @@ from jaxopf.solve.power_flow.jacobian import (
     unstack,
     worst_mismatch,
 )
+from jaxopf.solve.power_flow.log import record
+from jaxopf.solve.power_flow.precision import still_improving
 from jaxopf.solve.power_flow.problem import (
     FlowOutcome,
     FlowProblem,
     Options,
+    Tolerance,
     Voltages,
     held_mask,
-    loaded,
     mismatch,
     report,
-    strands_load,
 )
-from jaxopf.sparse.lanes import lane_count, select, total, widen
+from jaxopf.solve.power_flow.reactive_limits import MOST_RELEASES, can_regulate_again, violated_side
+from jaxopf.sparse.lanes import lane_count, largest, select, total, widen
 from jaxopf.sparse.xla import native
 
 _RUNNING = -1
@@ -99,6 +99,7 @@ class _State(NamedTuple):
     worst: Float[Array, "lane"]
     outcome: FlowOutcome
     iteration_limit: Int[Array, "lane"]  # it moves on with each round of reactive limits
+    releases: Int[Array, "bus lane"] | None  # how often each bus has gone back to PV, if any may
 
 
 class _Chord(NamedTuple):
@@ -119,20 +120,20 @@ def search(problem: FlowProblem, options: Options, spent: Int[Array, "lane"]) ->
     guess, *stopping = options
     outcome = FlowOutcome.first(problem)
     outcome = outcome._replace(
-        idle=None if outcome.idle is None else _idle(problem),
-        status=jnp.where(strands_load(problem), Status.INFEASIBLE, _RUNNING).astype(jnp.int32),
+        unloaded=None if outcome.unloaded is None else problem.islanding.unloaded,
+        status=jnp.where(problem.islanding.infeasible, Status.INFEASIBLE, _RUNNING).astype(jnp.int32),
         iterations=spent,
     )
 
     def solve(guess: Voltages, outcome: FlowOutcome, *args: PyTree) -> tuple[Stacked, FlowOutcome]:
         newton = _Newton(*args)
         end = lax.while_loop(_unfinished, newton.iterate, newton.begin(guess, outcome))
-        return end.voltages, end.outcome
+        return end.voltages, end.outcome._replace(worst=newton.residual(end))
 
     voltages, outcome = native(solve)(guess, outcome, problem, *stopping)
     found = unstack(voltages)
-    if outcome.idle is not None:
-        found = select(outcome.idle, problem.set_points, found)
+    if outcome.unloaded is not None:
+        found = select(outcome.unloaded, problem.set_points, found)
     return outcome, finite(
         report(problem, select(outcome.status == Status.SOLVED, found, (0.0, 1.0)), outcome)
     )
@@ -142,27 +143,21 @@ def _unfinished(state: _State) -> Array:
     return (state.outcome.status == _RUNNING).any()
 
 
-def _idle(problem: FlowProblem) -> Bool[Array, "bus lane"]:
-    """The islands that are adrift and have no load. Their generators would only feed each other."""
-    adrift, unloaded = problem.types.adrift, (~loaded(problem)).astype(jnp.int32)
-    spread = native(partial(spread_least, problem.topology))
-    none = jnp.zeros((len(adrift), lane_count(adrift, problem.closed, unloaded)), bool)
-    return lax.cond(adrift.any(), lambda: adrift & (spread(unloaded, problem.closed != 0) > 0), lambda: none)
-
-
 class _Newton:
     """The steps of the method. No lane sways another."""
 
-    def __init__(self, problem: FlowProblem, tol: Array, max_iterations: Array) -> None:
-        self.problem, self.tol, self.max_iterations = problem, tol, max_iterations
+    def __init__(self, problem: FlowProblem, tol: Tolerance, max_iterations: Array) -> None:
+        self.problem, self.bus_tol, self.max_iterations = problem, tol, max_iterations
+        self.tol = tol if tol.ndim == 1 else largest(tol)
         self.demand = stack(problem.load) - stack(problem.generation)
         self.injections = BusInjections.of(problem.topology, problem.model, problem.closed)
 
     def begin(self, guess: Voltages, outcome: FlowOutcome) -> _State:
         """The first state."""
         start = jnp.where(self._held(None), stack(self.problem.set_points), stack(guess))
-        state = _State(start, *self._mismatches(start, outcome), outcome, self.max_iterations)
-        state = self._assess(state, jnp.inf)
+        releases = outcome.q_limit if self.problem.rules.q_limits == "reversible" else None
+        state = _State(start, *self._mismatches(start, outcome), outcome, self.max_iterations, releases)
+        state = self._assess(state, None)
         return widen(state, lane_count(state, self.problem, self.tol))
 
     def iterate(self, state: _State) -> _State:
@@ -194,55 +189,79 @@ class _Newton:
         )
         voltages, mismatches, worst, *_ = lax.while_loop(lambda carry: carry.going.any(), step, carry)
         outcome = state.outcome._replace(iterations=state.outcome.iterations + running)
-        new = _State(voltages, mismatches, worst, outcome, state.iteration_limit)
-        return widen(self._assess(new, state.worst), lanes)
+        new = state._replace(voltages=voltages, mismatches=mismatches, worst=worst, outcome=outcome)
+        return widen(self._assess(new, state), lanes)
 
-    def _held(self, q_limit: Array | None, idle: Array | None = None) -> Array:
-        return stack(held_mask(self.problem, q_limit, idle))
+    def residual(self, state: _State) -> Float[Array, "lane"]:
+        """The largest mismatch, always finite. Load that makes a lane infeasible counts as one."""
+        lost = (
+            self.problem.types.dead
+            & self.problem.topology.bus_on[:, None]
+            & self.problem.islanding.infeasible
+        )
+        unserved = worst_mismatch(jnp.where(lost[:, None], self.demand, 0))
+        return jnp.minimum(jnp.maximum(state.worst, unserved), _DIVERGED)
+
+    def _held(self, q_limit: Array | None, unloaded: Array | None = None) -> Array:
+        return stack(held_mask(self.problem, q_limit, unloaded))
 
     def _mismatches(self, voltages: Array, outcome: FlowOutcome) -> tuple[Array, Array]:
-        """Each bus's mismatch, and the worst. An idle island has none, so no step moves it."""
+        """Each bus's mismatch, and the worst. An unloaded island has none, so no step moves it."""
         mismatches = self.demand + self.injections.outflow(*unstack(voltages))
         if outcome.q_limit is not None:
             mismatches = stack(mismatch(self.problem, unstack(mismatches), outcome.q_limit))
-        mismatches = jnp.where(self._held(outcome.q_limit, outcome.idle), 0, mismatches)
+        mismatches = jnp.where(self._held(outcome.q_limit, outcome.unloaded), 0, mismatches)
         return mismatches, worst_mismatch(mismatches)
 
-    def _assess(self, state: _State, worst_before: ArrayLike) -> _State:
-        """Apply the reactive limits, if they count, and stop the lanes that are done.
-
-        Float32's tolerance is that of the stiffest bus. So one more iteration follows, to settle the others.
-        """
+    def _assess(self, state: _State, before: _State | None) -> _State:
+        """Apply the reactive limits, if they count, and stop the lanes that are done."""
+        running, reached = state.outcome.status == _RUNNING, state.worst
+        solved = running & self._converged(state, before)
         if state.outcome.q_limit is not None:
-            q_limit = self._switch_to_pq(state)
-            switched = jnp.any(q_limit != state.outcome.q_limit, axis=0)
-            iteration_limit = jnp.where(
-                switched, state.outcome.iterations + self.max_iterations, state.iteration_limit
-            )
-            outcome = state.outcome._replace(q_limit=q_limit)
-            state = _State(
-                state.voltages, *self._mismatches(state.voltages, outcome), outcome, iteration_limit
-            )
+            state, switched = self._switch(state, solved)
+            solved &= ~switched
         outcome = state.outcome
         status = jnp.select(
-            [
-                outcome.status != _RUNNING,
-                (state.worst if has_float64() else jnp.maximum(state.worst, worst_before)) <= self.tol,
-                state.worst > _DIVERGED,
-                outcome.iterations >= state.iteration_limit,
-            ],
+            [~running, solved, state.worst > _DIVERGED, outcome.iterations >= state.iteration_limit],
             [outcome.status, Status.SOLVED, Status.FAILED, Status.ITERATION_LIMIT],
             _RUNNING,
         )
+        if outcome.history is not None:
+            limited = jnp.zeros(1) if outcome.q_limit is None else total(1.0 * (outcome.q_limit != 0))
+            outcome = outcome._replace(history=record(outcome.history, outcome.iterations, reached, limited))
         return state._replace(outcome=outcome._replace(status=status.astype(jnp.int32)))
 
-    def _switch_to_pq(self, state: _State) -> Array:
-        """In solved lanes, fix each PV bus that is past a limit at it. As in MATPOWER, none is released."""
-        problem, q_limit, tol = self.problem, state.outcome.q_limit, self.tol
-        q = (self.demand + self.injections.outflow(*unstack(state.voltages)))[:, 1]
-        watched = problem.types.limited if problem.holding is None else problem.types.regulated
-        free = (state.worst <= tol) & (q_limit == 0) & watched
-        if state.outcome.idle is not None:
-            free &= ~state.outcome.idle
-        above, below = q > problem.by_bus(problem.qmax) + tol, q < problem.by_bus(problem.qmin) - tol
-        return jnp.where(free & above, 1, jnp.where(free & below, -1, q_limit))  # type: ignore[arg-type]
+    def _converged(self, state: _State, before: _State | None) -> Bool[Array, "lane"]:
+        """In float32 the stiffest bus's tolerance must be met twice in a row.
+
+        The other buses then get iterations until they meet their own, or its rounding stops their progress.
+        """
+        if has_float64():
+            return state.worst <= self.tol
+        if before is None:
+            return jnp.zeros(1, bool)
+        now, last = (worst_mismatch(s.mismatches / self.bus_tol[..., None, :]) for s in (state, before))
+        refining = (now > 1) & still_improving(now, last) & (state.outcome.iterations < state.iteration_limit)
+        return (jnp.maximum(state.worst, before.worst) <= self.tol) & ~refining
+
+    def _switch(self, state: _State, solved: Bool[Array, "lane"]) -> tuple[_State, Bool[Array, "lane"]]:
+        """In solved lanes, fix each PV bus that is past a limit at it, and release those that may go back.
+
+        Returns the new state, and the lanes in which a bus switched.
+        """
+        problem, outcome, voltages, releases = self.problem, state.outcome, state.voltages, state.releases
+        assert outcome.q_limit is not None
+        q = (self.demand + self.injections.outflow(*unstack(voltages)))[:, 1]
+        free = solved & (outcome.q_limit == 0)
+        if outcome.unloaded is not None:
+            free &= ~outcome.unloaded
+        q_limit = jnp.where(free, violated_side(problem, q, self.bus_tol), outcome.q_limit)
+        if releases is not None:
+            va, vm = unstack(voltages)
+            back = solved & (releases < MOST_RELEASES) & can_regulate_again(problem, outcome.q_limit, q, vm)
+            q_limit, releases = jnp.where(back, 0, q_limit), releases + back
+            voltages = stack((va, jnp.where(back, problem.set_points[1], vm)))
+        switched = jnp.any(q_limit != outcome.q_limit, axis=0)
+        limit = jnp.where(switched, outcome.iterations + self.max_iterations, state.iteration_limit)
+        outcome = outcome._replace(q_limit=q_limit)
+        return _State(voltages, *self._mismatches(voltages, outcome), outcome, limit, releases), switched

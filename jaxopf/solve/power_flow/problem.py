@@ -1,12 +1,12 @@
 """The power-flow equations, for one scenario or a tile of lanes."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxopf.grid import Grid, Role, Topology
@@ -16,13 +16,16 @@ from jaxopf.physics.models import ExactModel, Pair
 from jaxopf.solution import Solution, Status
 from jaxopf.solve.power_flow import sharing
 from jaxopf.solve.power_flow.bus_types import BusTypes, Rules
-from jaxopf.sparse.lanes import lane_count
+from jaxopf.solve.power_flow.islanding import Islanding
+from jaxopf.solve.power_flow.log import History, empty_history
 from jaxopf.sparse.rows import sum_rows, take
 
 ByBus = Float[Array, "bus *lane"]
 Voltages = tuple[ByBus, ByBus]  # (va, vm)
 Powers = tuple[ByBus, ByBus]  # (p, q)
-Options = tuple[Voltages, Float[Array, "*lane"], Int[Array, "*lane"]]  # the start, tol and max_iterations
+Tolerance = Float[Array, "*lane"] | ByBus  # by bus only in float32
+Options = tuple[Voltages, Tolerance, Int[Array, "*lane"]]  # the start, tol and max_iterations
+Solve = Callable[[Grid, Options], Solution]  # a power flow whose bus types are settled
 
 
 @jax.tree_util.register_dataclass
@@ -49,6 +52,7 @@ class FlowProblem:
     model: ExactModel
     closed: Float[Array, "branch *lane"]
     types: BusTypes
+    islanding: Islanding
     set_points: Voltages
     load: Powers
     generation: Powers
@@ -69,25 +73,35 @@ class FlowOutcome(NamedTuple):
 
     Attributes:
         q_limit: 1 or -1 for a bus at its upper or lower reactive limit, else 0.
-        idle: The buses that are adrift in an island with no load, and so are left de-energized.
+        unloaded: That of `Islanding`, or None under `drop_islands`.
+        worst: The largest mismatch at the end.
+        history: The iteration log, if there is to be one.
     """
 
     q_limit: Int[Array, "bus *lane"] | None
-    idle: Bool[Array, "bus *lane"] | None
+    unloaded: Bool[Array, "bus *lane"] | None
     status: Int[Array, "*lane"]
     iterations: Int[Array, "*lane"]
+    worst: Float[Array, "*lane"]
+    history: History | None
 
     @classmethod
     def first(cls, problem: FlowProblem) -> "FlowOutcome":
-        """A tile's, with no bus at a limit and none idle."""
+        """A tile's, with no bus at a limit and none unloaded."""
         rules, zero = problem.rules, jnp.zeros((len(problem.topology.bus_id), 1), jnp.int32)
-        may_idle = not (rules.drop_islands or rules.as_in_opf) and len(problem.topology.from_bus) > 0
-        return cls(zero if rules.q_limits else None, zero != 0 if may_idle else None, zero[0], zero[0])
+        return cls(
+            q_limit=zero if rules.q_limits else None,
+            unloaded=None if rules.drop_islands else zero != 0,
+            status=zero[0],
+            iterations=zero[0],
+            worst=jnp.zeros(1),
+            history=empty_history() if rules.verbose else None,
+        )
 
 
-def build_problem(grid: Grid, types: BusTypes, rules: Rules) -> FlowProblem:
+def build_problem(grid: Grid, types: BusTypes, islanding: Islanding, rules: Rules) -> FlowProblem:
     """Sort the grid's numbers into what is held and what is injected."""
-    topology, on = grid.topology, models.gen_in_service(grid)
+    topology, on = grid.topology, types.live.astype(grid.pg.dtype)
     # A branch with no impedance has no admittance to share, and no power flow while it is in service.
     short = (grid.r**2 + grid.x**2) * ((grid.r + grid.r_asym) ** 2 + (grid.x + grid.x_asym) ** 2) == 0
     closed = models.branch_in_service(grid)
@@ -98,6 +112,7 @@ def build_problem(grid: Grid, types: BusTypes, rules: Rules) -> FlowProblem:
         model=models.exact_model(grid.replace(branch_on=1.0 - short)),
         closed=jnp.where(short & (closed != 0), jnp.nan, closed),
         types=types,
+        islanding=islanding,
         set_points=(grid.va, jnp.where(types.regulated, take(grid.vg, types.voltage_gen), grid.vm)),
         load=(grid.pd, grid.qd),
         generation=(grid.pd, grid.qd),
@@ -118,7 +133,7 @@ def _with_roles(problem: FlowProblem, grid: Grid) -> FlowProblem:
     topology, types, role = grid.topology, problem.types, grid.topology.gen_role
     problem = replace(problem, reach=sharing.PANDAPOWER_REACH / grid.base_mva)
     if problem.rules.q_limits:
-        within = models.gen_in_service(grid) * jnp.clip(grid.qg, grid.qmin, grid.qmax)
+        within = types.live * jnp.clip(grid.qg, grid.qmin, grid.qmax)
         problem = replace(problem, qg=jnp.where(role == Role.INJECTION, within, problem.qg))
     if sharing.shares_a_bus(topology, role >= Role.SLACK):
         share = sharing.shares(topology, types.slack, grid.slack_weight)
@@ -135,32 +150,15 @@ def _with_roles(problem: FlowProblem, grid: Grid) -> FlowProblem:
     return problem
 
 
-def held_mask(problem: FlowProblem, q_limit: Array | None, idle: Array | None = None) -> Pair:
+def held_mask(problem: FlowProblem, q_limit: Array | None, unloaded: Array | None = None) -> Pair:
     """By bus, whether its angle and its magnitude are held. Each held value replaces one balance."""
-    types, dead = problem.types, _dead(problem, idle)
+    types, dead = problem.types, _dead(problem, unloaded)
     regulated = types.regulated if q_limit is None else types.regulated & ~(types.limited & (q_limit != 0))
     return types.reference | dead, regulated | dead
 
 
-def _dead(problem: FlowProblem, idle: Array | None) -> Bool[Array, "bus *lane"]:
-    return problem.types.dead if idle is None else problem.types.dead | idle
-
-
-def loaded(problem: FlowProblem) -> Bool[Array, "bus *lane"]:
-    """Where there is load, or a generator that consumes."""
-    return (problem.load[0] != 0) | (problem.load[1] != 0) | (problem.generation[0] < 0)
-
-
-def strands_load(problem: FlowProblem) -> Bool[Array, "lane"]:
-    """Whether a lane leaves load unserved that must not be. Even `drop_islands` must leave something."""
-    dead = problem.types.dead
-    if problem.rules.drop_islands:
-        return dead.all(0)
-    cut_off, none = (
-        dead & problem.topology.bus_on[:, None],
-        jnp.zeros(lane_count(dead, problem.load, problem.generation), bool),
-    )
-    return lax.cond(cut_off.any(), lambda: (cut_off & loaded(problem)).any(0), lambda: none)
+def _dead(problem: FlowProblem, unloaded: Array | None) -> Bool[Array, "bus *lane"]:
+    return problem.types.dead if unloaded is None else problem.types.dead | unloaded
 
 
 def shortfall(problem: FlowProblem, voltages: Voltages) -> tuple[Pair, Pair]:
@@ -187,7 +185,7 @@ def mismatch(problem: FlowProblem, lacking: Powers, q_limit: Array | None) -> Pa
 def residual(problem: FlowProblem, voltages: Voltages, outcome: FlowOutcome) -> Pair:
     """Two equations a bus, zero at the solution."""
     mismatches = mismatch(problem, shortfall(problem, voltages)[0], outcome.q_limit)
-    held = held_mask(problem, outcome.q_limit, outcome.idle)
+    held = held_mask(problem, outcome.q_limit, outcome.unloaded)
     parts = zip(held, voltages, problem.set_points, mismatches, strict=True)
     by_angle, by_magnitude = (jnp.where(kept, value - target, error) for kept, value, target, error in parts)
     return by_angle, by_magnitude
@@ -195,7 +193,7 @@ def residual(problem: FlowProblem, voltages: Voltages, outcome: FlowOutcome) -> 
 
 def report(problem: FlowProblem, voltages: Voltages, outcome: FlowOutcome) -> Solution:
     """The Solution at these voltages."""
-    (va, vm), dead, gen_bus = voltages, _dead(problem, outcome.idle), problem.topology.gen_bus
+    (va, vm), dead, gen_bus = voltages, _dead(problem, outcome.unloaded), problem.topology.gen_bus
     (p, q), flows = shortfall(problem, (va, jnp.where(dead, 0, vm)))
     pg = problem.pg + jnp.where(problem.types.slack, problem.slack_share * take(p, gen_bus), 0)
     qg = problem.qg + _regulating_output(problem, take(q, gen_bus), outcome.q_limit)
@@ -208,7 +206,8 @@ def report(problem: FlowProblem, voltages: Voltages, outcome: FlowOutcome) -> So
         converged=outcome.status == Status.SOLVED,
         iterations=outcome.iterations,
         status=outcome.status,
-        dead=None if problem.rules.as_in_opf else dead,
+        dead=dead,
+        primal_residual=outcome.worst,
     )
 
 

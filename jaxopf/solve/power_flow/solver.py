@@ -1,14 +1,17 @@
 """AC power flow as a differentiable JAX function."""
 
-from dataclasses import replace
 from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import ArrayLike
 
+from jaxopf.errors import InputError
 from jaxopf.grid import Grid, Topology
+from jaxopf.physics.energized import supply
+from jaxopf.physics.equations import ByGen
 from jaxopf.physics.models import Pair
 from jaxopf.runtime.devices import has_float64, wide_schedule
 from jaxopf.solution import Solution
@@ -16,13 +19,17 @@ from jaxopf.solve.graph import bus_pattern
 from jaxopf.solve.implicit import Implicit
 from jaxopf.solve.inputs import Start, checked_grid, checked_start
 from jaxopf.solve.power_flow import chord, newton
-from jaxopf.solve.power_flow.bus_types import BusTypes, Rules, assign_bus_types
+from jaxopf.solve.power_flow.bus_types import BusTypes, QLimits, Rules, assign_bus_types
+from jaxopf.solve.power_flow.dc_lines import follow_dc_slacks
 from jaxopf.solve.power_flow.distributed import distribute_slack
+from jaxopf.solve.power_flow.islanding import Islanding, find_islanding
+from jaxopf.solve.power_flow.log import print_log
 from jaxopf.solve.power_flow.precision import default_tol
 from jaxopf.solve.power_flow.problem import (
     FlowOutcome,
     FlowProblem,
     Options,
+    Solve,
     Voltages,
     build_problem,
     held_mask,
@@ -42,11 +49,12 @@ def power_flow(
     grid: Grid,
     start: Start = None,
     *,
-    q_limits: bool = False,
+    q_limits: QLimits = False,
     drop_islands: bool = False,
     distributed_slack: bool = False,
     tol: float | None = None,
     max_iterations: int = MAX_ITERATIONS,
+    verbose: bool = False,
 ) -> Solution:
     """Solve the AC power flow by Newton's method, holding `grid.pg` and `grid.vg`.
 
@@ -57,15 +65,17 @@ def power_flow(
         grid: One scenario.
         start: A Solution or Prediction whose voltages start the iteration; by default the grid's own.
             It never changes the set-points.
-        q_limits: Whether a PV bus gives up its voltage when its generators reach a reactive limit.
+        q_limits: Whether a PV bus gives up its voltage when its generators reach a reactive limit. With
+            True it then stays PQ, as in MATPOWER. With "reversible" it goes back to PV if it can.
         drop_islands: Whether what no slack reaches is de-energized with its load, as in pandapower. Otherwise
             a generator of such an island takes its slack, and load with no generator is `INFEASIBLE`.
             Either way `Solution.dead` marks the buses that are de-energized.
         distributed_slack: Whether an island's generators share its imbalance in proportion to
             `grid.slack_weight`. An island with no weights leaves it to its slack.
         tol: The largest power mismatch allowed at any bus, in p.u. By default 1e-8, or in float32 a few
-            roundings of the stiffest bus's admittance.
+            roundings of each bus's admittance.
         max_iterations: The most Jacobians to factorize, for each round of reactive limits.
+        verbose: Whether to print the largest mismatch of each iteration, under `jit` too.
 
     Example:
         >>> grid = jaxopf.load_grid("pglib_opf_case14_ieee")
@@ -74,8 +84,19 @@ def power_flow(
         True 17 MW are lost
     """
     grid = checked_grid(grid)
-    rules = Rules(bool(q_limits), bool(drop_islands), bool(distributed_slack))
-    return solve_flow(grid, starting_voltages(grid, start), tol, max_iterations, rules)
+    rules = Rules(_checked_q_limits(q_limits), bool(drop_islands), bool(distributed_slack), bool(verbose))
+    return solve_flow(grid, grid.pg, starting_voltages(grid, start), tol, max_iterations, rules)
+
+
+def _checked_q_limits(q_limits: object) -> QLimits:
+    if isinstance(q_limits, str):
+        if q_limits == "reversible":
+            return "reversible"
+    elif not isinstance(q_limits, jax.core.Tracer) and np.ndim(q_limits) == 0 and q_limits in (None, 0, 1):  # type: ignore[arg-type]
+        return bool(q_limits)
+    raise InputError(
+        f'q_limits is {q_limits!r}. Use False, True or "reversible". Under jit it must be a static argument.'
+    )
 
 
 def starting_voltages(grid: Grid, start: Start) -> Voltages:
@@ -87,17 +108,22 @@ def starting_voltages(grid: Grid, start: Start) -> Voltages:
 
 @partial(jax.jit, static_argnames="rules")
 def solve_flow(
-    grid: Grid, voltages: Voltages, tol: ArrayLike | None, max_iterations: int, rules: Rules
+    grid: Grid, own_pg: ByGen, voltages: Voltages, tol: ArrayLike | None, max_iterations: int, rules: Rules
 ) -> Solution:
-    """Solve for a checked grid."""
+    """Solve for a checked grid. `own_pg` is its `pg` before any prediction, which decides what is load."""
     # The barrier keeps XLA from spending seconds on folding a grid that the caller closed over.
     masks = {name: getattr(grid, name) for name in ("gen_on", "branch_on", "qmin", "qmax")}
-    types = assign_bus_types(replace(grid, **lax.optimization_barrier(lax.stop_gradient(masks))), rules)
-    tol = default_tol(grid) if tol is None else tol
-    voltages, stopping = lax.stop_gradient((voltages, (jnp.asarray(tol), jnp.asarray(max_iterations))))
+    fixed = lax.stop_gradient(grid.replace(pg=own_pg))
+    fixed = fixed.replace(**lax.optimization_barrier(lax.stop_gradient(masks)))
+    found = supply(fixed)
+    types = assign_bus_types(fixed, found, rules)
+    solve: Solve = partial(_solve, types, find_islanding(fixed, found, types, rules), rules)
     if rules.distributed_slack:
-        return distribute_slack(partial(_solve, rules=rules), grid, types, (voltages, *stopping))
-    return _solve(grid, types, (voltages, *stopping), rules)
+        solve = partial(distribute_slack, solve, types)
+    if grid.topology.sizes["dc"]:
+        solve = partial(follow_dc_slacks, jax.jit(solve), types)
+    tol = default_tol(grid) if tol is None else tol
+    return solve(grid, lax.stop_gradient((voltages, jnp.asarray(tol, float), jnp.asarray(max_iterations))))
 
 
 def tile_width(topology: Topology, own_factors: bool = False, most: int = _WIDE_TILE) -> int:
@@ -115,30 +141,32 @@ def tile_width(topology: Topology, own_factors: bool = False, most: int = _WIDE_
 def _search(problem: FlowProblem, options: Options) -> tuple[FlowOutcome, Solution]:
     """Newton's method. A batch in float64 first tries the chord method, and gathers what that leaves."""
     finish, width = jax.jit(newton.search), tile_width(problem.topology, own_factors=True)
-    if sample_count((problem, options)) <= 1 or not has_float64():
+    if sample_count((problem, options)) <= 1 or not has_float64() or problem.rules.verbose:
         return by_tile(finish, width, (problem, options, jnp.zeros(1, jnp.int32)))
     left, outcome, solution = by_tile(jax.jit(chord.search), tile_width(problem.topology), (problem, options))
     args = problem, ((solution.va, solution.vm), *options[1:]), outcome.iterations
     return redo_by_tile(finish, width, args, left, (outcome, solution))
 
 
-def _solve(grid: Grid, types: BusTypes, options: Options, rules: Rules) -> Solution:
+def _solve(types: BusTypes, islanding: Islanding, rules: Rules, grid: Grid, options: Options) -> Solution:
     width = tile_width(grid.topology, own_factors=True, most=_DERIVATIVE_TILE)
 
     def search(problem: FlowProblem, options: Options) -> tuple[Voltages, FlowOutcome, Solution]:
         outcome = jax.tree.map(lambda leaf: leaf[..., 0], FlowOutcome.first(problem))
         like = outcome, jax.eval_shape(report, problem, options[0], outcome)
         outcome, solution = batchwise(_search, like)(problem, options)
+        if outcome.history is not None:
+            print_log(outcome.history, solution)
         return (solution.va, solution.vm), outcome, solution
 
     def solve(
         problem: FlowProblem, root: Voltages, outcome: FlowOutcome, b: Pair, transposed: bool = False
     ) -> Pair:
         kernel = partial(newton.solve_jacobian, topology=grid.topology, transposed=transposed)
-        held = held_mask(problem, outcome.q_limit, outcome.idle)
+        held = held_mask(problem, outcome.q_limit, outcome.unloaded)
         return lanewise(kernel, width, b)(problem.model, problem.closed, held, root, b)
 
-    solver: Implicit[tuple[Grid, BusTypes], FlowProblem, Voltages, FlowOutcome] = Implicit(
+    solver: Implicit[tuple[Grid, BusTypes, Islanding], FlowProblem, Voltages, FlowOutcome] = Implicit(
         lambda inputs: build_problem(*inputs, rules),
         search,
         residual,
@@ -147,4 +175,4 @@ def _solve(grid: Grid, types: BusTypes, options: Options, rules: Rules) -> Solut
         partial(solve, transposed=True),
         solves_verified=True,
     )
-    return solver((grid, types), options)
+    return solver((grid, types, islanding), options)

@@ -7,17 +7,18 @@ have no AC solution either. The relaxation is Jabr's (IEEE Trans. Power Systems 
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool
 from scipy import sparse
 
 from jaxopf.grid import Grid, require_constant_power
 from jaxopf.physics import models
+from jaxopf.physics.energized import Energized, energized
 from jaxopf.solve.relaxation.cone_program import ConeProgram, Rows, between, times, variables
 
 
 @jax.jit
-def _in_service(grid: Grid) -> tuple[models.AcModel, Bool[Array, "branch"], Bool[Array, "gen"]]:
-    return models.ac_model(grid), models.branch_in_service(grid) > 0, models.gen_in_service(grid) > 0
+def _network(grid: Grid, buses: np.ndarray) -> tuple[models.AcModel, Energized]:
+    """The admittances, and what is energized if these buses have load."""
+    return models.ac_model(grid), energized(grid.replace(pd=grid.pd.at[buses].set(1)))
 
 
 class Relaxation:
@@ -31,7 +32,7 @@ class Relaxation:
 
     def __init__(self, grid: Grid, buses: np.ndarray, normals: np.ndarray, limits: np.ndarray) -> None:
         require_constant_power(grid, "The cone relaxation")
-        (model, branch_on, gen_on), grid = jax.device_get((_in_service(grid), grid))
+        (model, (bus_on, gen_on, branch_on, _)), grid = jax.device_get((_network(grid, buses), grid))
         topology, ends = grid.topology, np.tile(branch_on, 2)
         own, far = (bus[ends] for bus in models.end_buses(topology))
         # Parallel branches share their pair of variables, whichever way each one points.
@@ -62,7 +63,7 @@ class Relaxation:
             zero.append((sparse.csr_array(net)[on], -(load * held)[on]))
         vmin = np.maximum(grid.vmin, 0)
         for matrix, live, lower, upper in (
-            (w, on, vmin**2, grid.vmax**2),
+            (w, bus_on, vmin**2, grid.vmax**2),
             (pg, gen_on, grid.pmin, grid.pmax),
             (qg, gen_on, grid.qmin, grid.qmax),
         ):

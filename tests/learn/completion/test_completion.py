@@ -15,7 +15,7 @@ from jaxopf.learn.completion.frame import Frame
 from jaxopf.learn.completion.hardening import Hardening
 from jaxopf.learn.completion.quantities import Rows, measure
 from jaxopf.runtime.batches import take_rows
-from jaxopf.solve.power_flow.set_points import flow_at
+from jaxopf.solve.power_flow.set_points import power_flow_at
 from tests.fixtures.peer_check import violation_checker
 from tests.fixtures.stored import dataset
 
@@ -113,7 +113,7 @@ def test_the_steps_that_a_correction_assumes_are_the_power_flows(proxy, data, br
 def watched(frame, grid, set_points, best):
     given = frame.quantities(set_points)
     guess = jaxopf.Prediction(given[: grid.n_gen], given[Rows.of(grid).vm[grid.topology.gen_bus]])
-    return frame.standardized(measure(grid, flow_at(grid, guess, tol=1e-12), frame.direction))
+    return frame.standardized(measure(grid, power_flow_at(grid, guess, tol=1e-12), frame.direction))
 
 
 class Gated(nnx.Module):

@@ -8,7 +8,7 @@ import pytest
 
 import jaxopf
 from jaxopf import InputError, Prediction, physics, power_flow
-from jaxopf.solve.power_flow.set_points import flow_at
+from jaxopf.solve.power_flow.set_points import power_flow_at
 
 
 @pytest.fixture
@@ -40,7 +40,7 @@ def test_an_injection_neither_lends_its_range_nor_holds_a_voltage(net, gen_on):
 def test_an_optimum_with_zip_loads_has_its_prices_and_follows_from_its_set_points(net):
     grid = jaxopf.load_grid(net)
     best = jaxopf.ipopt_opf(grid)
-    flow = flow_at(grid, Prediction(best.pg, best.vm[grid.topology.gen_bus]))
+    flow = power_flow_at(grid, Prediction(best.pg, best.vm[grid.topology.gen_bus]))
     np.testing.assert_allclose(np.r_[flow.vm, flow.va, flow.pg], np.r_[best.vm, best.va, best.pg], atol=1e-5)
     assert np.concatenate(physics.violations(grid, flow.vm, flow.va, flow.pg, flow.qg)).max() < 1e-5
     drawn, vm = -(best.pt[1] + best.pt[2]), best.vm[2]
@@ -69,7 +69,7 @@ def test_an_optimum_with_two_references_follows_from_its_set_points_whole_or_spl
 
     def optimum_and_flow(on):
         best = jaxopf.ac_opf(cut := grid.replace(branch_on=on))
-        return best, flow_at(cut, Prediction(best.pg, best.vm[grid.topology.gen_bus]))
+        return best, power_flow_at(cut, Prediction(best.pg, best.vm[grid.topology.gen_bus]))
 
     best, flow = jax.jit(jax.vmap(optimum_and_flow))(np.array([[1.0, 1, 1], [1, 0, 0]]))
     assert best.converged.all() and best.va[0, 2] < 0

@@ -6,7 +6,7 @@ from pypower.api import case9, ppoption, runpf
 import jaxopf
 from jaxopf import Prediction, Status
 from jaxopf.scoring import metrics
-from jaxopf.solve.power_flow.set_points import flow_at
+from jaxopf.solve.power_flow.set_points import power_flow_at
 from jaxopf.stress.ascent import judge
 
 GUESS = Prediction(np.array([0.7, 1.3, 0.8, 0.2]), np.array([1.03, 1.02, 1.01, 1.08]))
@@ -39,15 +39,15 @@ def peer():
 
 
 def test_a_generator_holds_its_voltage_if_it_can_vary_its_reactive_power(grid, peer):
-    flow = flow_at(grid, GUESS)
+    flow = power_flow_at(grid, GUESS)
     for name in ("vm", "va", "pg", "qg"):
         np.testing.assert_allclose(getattr(flow, name), getattr(peer, name), atol=1e-7, err_msg=name)
-    assert flow_at(grid, GUESS, max_iterations=0).status == Status.ITERATION_LIMIT
-    assert flow_at(grid, GUESS, tol=10.0).iterations == 0
+    assert power_flow_at(grid, GUESS, max_iterations=0).status == Status.ITERATION_LIMIT
+    assert power_flow_at(grid, GUESS, tol=10.0).iterations == 0
 
 
 def test_evaluate_and_worst_case_see_the_same_flow(grid, peer):
-    best = jax.tree.map(lambda leaf: leaf[None], flow_at(grid, GUESS.replace(vg=np.ones(4))))
+    best = jax.tree.map(lambda leaf: leaf[None], power_flow_at(grid, GUESS.replace(vg=np.ones(4))))
     test = jaxopf.Dataset(grid, grid.pd[None], grid.qd[None], best)
     report = jaxopf.evaluate(lambda pd, qd: GUESS, test, redispatch=False)
     expected = metrics.violations(grid, peer)
