@@ -24,6 +24,8 @@ BusMask = Bool[Array, "bus"]
 GenMask = Bool[Array, "gen"]
 Islands = Int[Array, "bus"]
 
+_CUT_OFF, _MAIN = 1, 2  # kinds of source. An island is of the highest kind among its own.
+
 
 class Energized(NamedTuple):
     """What carries voltage in one scenario. Everything else is dead.
@@ -84,10 +86,11 @@ def supply(grid: Grid) -> Supply:
     )
     grid = grid.replace(gen_on=gen_on, branch_on=branch_on)
     topology, island = grid.topology, least_in_island(grid, rows)
-    at_source = any_at_bus(topology, dc_distance(grid, island, gen_in_service(grid) > 0) >= 0)
-    supplied = any_in_island(island, at_source)
-    referenced = any_in_island(island, at_source & (topology.bus_type == REFERENCE))
-    return Supply(island, supplied, supplied & ~_main_parts(topology, island, supplied, referenced))
+    source, of_gen = dc_distance(grid, island, gen_in_service(grid) > 0) >= 0, take(island, topology.gen_bus)
+    # This goes by generator, since with outages each sample has its own indices, which are slow to follow.
+    kind = jnp.where(_in_main_part(topology, island, source), _MAIN, _CUT_OFF) * source
+    by_bus = take(jnp.zeros(grid.n_bus, jnp.int8).at[of_gen].max(kind.astype(jnp.int8)), island)
+    return Supply(island, by_bus > 0, by_bus == _CUT_OFF)
 
 
 def live_gens(grid: Grid, bus: BusMask) -> GenMask:
@@ -99,8 +102,10 @@ def live_gens(grid: Grid, bus: BusMask) -> GenMask:
 
 def has_load(grid: Grid, supplied: BusMask) -> BusMask:
     """The buses with a demand, a live generator that consumes, or an end of a live DC line."""
-    consumes = (grid.pg < 0) | ((grid.pmin < 0) & (grid.pmax <= 0)) | dc_ends(grid.topology)
-    return (grid.pd != 0) | (grid.qd != 0) | any_at_bus(grid.topology, live_gens(grid, supplied) & consumes)
+    topology, ends = grid.topology, dc_ends(grid.topology)
+    consumes = (gen_in_service(grid) > 0) & ~ends & ((grid.pg < 0) | ((grid.pmin < 0) & (grid.pmax <= 0)))
+    loaded = (grid.pd != 0) | (grid.qd != 0) | (supplied & any_at_bus(topology, consumes))
+    return loaded | any_at_bus(topology, live_gens(grid, supplied) & ends) if ends.any() else loaded
 
 
 def dc_ends(topology: Topology) -> np.ndarray:
@@ -136,15 +141,18 @@ def dc_distance(grid: Grid, island: Islands, among: GenMask) -> Int[Array, "gen"
     return lax.while_loop(lambda carry: carry[1], one_line_further, (first, jnp.array(True)))[0]
 
 
-def _main_parts(topology: Topology, island: Islands, supplied: BusMask, referenced: BusMask) -> BusMask:
-    """The islands with a reference. Where the unbroken wiring has none, its largest supplied island."""
-    size, wiring = len(island), topology.island
+def _in_main_part(topology: Topology, island: Islands, source: GenMask) -> GenMask:
+    """The sources on reference buses. Where the unbroken wiring has none, those of its largest island."""
+    size, wiring = len(island), topology.island[topology.gen_bus]
+    named = source & (topology.bus_type[topology.gen_bus] == REFERENCE)
 
     def most_in_wiring(values: Array) -> Array:
-        return take(jax.ops.segment_max(values, wiring, wiring.max() + 1), wiring)
+        return take(jax.ops.segment_max(values, wiring, topology.island.max() + 1), wiring)
 
-    # An island with a reference outranks any other, as if it had more buses than there are.
-    buses = take(jax.ops.segment_sum(supplied.astype(jnp.int32), island, size), island)
-    rank = jnp.where(referenced, size + 1, buses)
-    first = -most_in_wiring(-jnp.where(rank == most_in_wiring(rank), island, size))
-    return referenced | (island == first)
+    def in_largest() -> GenMask:
+        of_gen = take(island, topology.gen_bus)
+        buses = source * take(jnp.bincount(island, length=size), of_gen)
+        return of_gen == -most_in_wiring(-jnp.where(buses == most_in_wiring(buses), of_gen, size))
+
+    unnamed = source & (most_in_wiring(named.astype(jnp.int32)) == 0)
+    return named | (unnamed & lax.cond(unnamed.any(), in_largest, lambda: unnamed))

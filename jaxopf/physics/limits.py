@@ -11,7 +11,7 @@ from jaxopf.grid import GEN_ROWS, Grid
 from jaxopf.physics import models
 from jaxopf.physics.couplings import Couplings, couplings
 from jaxopf.physics.energized import energized
-from jaxopf.physics.equations import ByBranch, ByBus, ByGen, bus_balance, checked, end_flows, magnitude
+from jaxopf.physics.equations import ByBranch, ByBus, ByGen, bus_balance, end_flows, magnitude
 from jaxopf.sparse.rows import add_rows, sum_rows
 
 FEASIBLE = 1e-4  # p.u. or radians: a point is called feasible if nothing is broken by more
@@ -61,11 +61,9 @@ def overload(flows: models.Pair, own: Float[Array, "end"], on_current: ArrayLike
 def violations(grid: Grid, vm: ByBus, va: ByBus, pg: ByGen, qg: ByGen) -> Violations:
     """Every constraint of the AC-OPF at this point. `sf` and `st` are currents if the grid limits current."""
     topology, live = grid.topology, energized(grid)
-    vm, va, pg, qg = checked(grid, vm=vm, va=va, pg=pg, qg=qg)
-    # The point and the results are masked, not the grid, whose admittances a batch of loads still shares.
-    vm, va = jnp.where(live.bus, vm, 1), jnp.where(live.bus, va, 0)
-    pg, qg = jnp.where(live.gen, pg, 0), jnp.where(live.gen, qg, 0)
-    p, q = bus_balance(grid, vm, va, pg, qg)
+    # The results are masked, and not the grid, whose admittances a batch of loads then still shares. Only a
+    # DC line can have a dead generator on an energized bus.
+    p, q = bus_balance(grid.replace(gen_on=live.gen) if topology.sizes["dc"] else grid, vm, va, pg, qg)
     delta, own, _ = models.end_voltages(topology, vm, va)
     on_current, rate = topology.flow_limit == "current", models.both_ends(grid.rate)
     sf, st = jnp.split(overload(end_flows(grid, vm, va), own, on_current, rate), 2)

@@ -133,6 +133,7 @@ def feasible_set(
     per_pd, per_qd = load_factors(grid, vm)
     drawn_p = dre(p, by_bus(grid, grid.pmin), by_bus(grid, grid.pmax)) - sent_p
     drawn_q = dre(q, by_bus(grid, grid.qmin), by_bus(grid, grid.qmax)) - sent_q
+    drawn_p, drawn_q = jnp.where(energized(grid).bus, jnp.stack([drawn_p, drawn_q]), 0)
     pd, qd = jnp.where(on, drawn_p / per_pd, bounds[0]), jnp.where(on, drawn_q / per_qd, bounds[2])
     outside = excess(pd, *bounds[:2]), excess(qd, *bounds[2:])
     return Demand(pd, qd, Broken(*outside, *_network_limits(grid, vm, va, flow_limit)).total)

@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import numpy as np
 from pypower.api import case9
@@ -82,3 +84,32 @@ def test_a_stranded_generator_lives_only_with_load_and_masks_a_gradient():
     by_load, by_mask = jax.jit(jax.vmap(jax.grad(served, (0, 1)), (0, None)))(loads, grid.branch_on)
     np.testing.assert_array_equal(by_load, [np.arange(9) != 1, np.ones(9)])
     assert not by_mask.any()
+
+
+def test_what_is_dead_breaks_nothing_and_costs_nothing_but_its_load_is_unserved():
+    """Bus 2's generator is stranded without load. Buses 5 and 6, with a load and a shunt, have no source."""
+    grid = jaxopf.load_grid(case9()).replace(gen_on=[1, 1, 0], branch_on=~np.isin(np.arange(9), [1, 3, 4, 6]))
+    grid, dead = (
+        grid.replace(bs=grid.bs.at[5].set(0.3), rate=0.1, angmax=0.01),
+        np.isin(np.arange(9), [1, 2, 4, 5]),
+    )
+    vm, va, pg = np.where(dead, 0.5 + np.arange(9) / 99, 1), dead * -np.arange(9), np.array([1, 9, 9])
+    broken = jaxopf.physics.violations(grid, vm, va, pg, pg)
+    np.testing.assert_allclose(
+        [broken.p_balance[dead], broken.q_balance[dead]], [[0, 0, 0.9, 0], [0, 0, 0.3, 0]]
+    )
+    assert not any(part.any() for part in (broken.vm, broken.pg, broken.qg, broken.flow[2], broken.angle))
+    np.testing.assert_allclose(jaxopf.physics.cost(grid, pg), np.polyval(case9()["gencost"][0, 4:], 100))
+
+
+def test_linear_constraints_take_no_memory_for_each_row_and_variable_of_each_sample():
+    grid, rows, samples = jaxopf.load_grid("pglib_opf_case118_ieee"), 200, 64
+    matrix, zero = np.eye(rows, grid.linear.shape[1], grid.n_bus), np.zeros(rows)
+    topology = dataclasses.replace(grid.topology, n_linear=rows)
+    grid = dataclasses.replace(grid, topology=topology, linear=matrix, linear_min=zero, linear_max=zero + 9)
+
+    def broken(grid, vm):
+        return jaxopf.physics.violations(grid, vm, grid.va, grid.pg, grid.qg).vm
+
+    compiled = jax.jit(jax.vmap(broken, (None, 0))).lower(grid, np.ones((samples, grid.n_bus))).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < matrix.nbytes * samples / 8

@@ -21,6 +21,7 @@ from jaxopf.physics.energized import (
     dc_ends,
     live_gens,
 )
+from jaxopf.physics.models import gen_in_service
 from jaxopf.sparse.rows import take
 
 QLimits = bool | Literal["reversible"]
@@ -83,38 +84,44 @@ def assign_bus_types(grid: Grid, supply: Supply, rules: Rules) -> BusTypes:
     """A bus is PV if a live generator on it may regulate. With no reference, an island's first one serves."""
     topology, gens, size, gen_bus = grid.topology, np.arange(grid.n_gen), grid.n_bus, grid.topology.gen_bus
     kept = supply.supplied & ~supply.cut_off if rules.drop_islands else supply.supplied
-    may_regulate = _may_regulate(grid, rules)
-    key = _slack_order(grid, supply.island, live_gens(grid, kept), may_regulate, rules)
+    # Without DC lines no island affects another. Most of this is then the same for every branch outage.
+    on = live_gens(grid, kept) if topology.sizes["dc"] else gen_in_service(grid) > 0
+    able = on & _may_regulate(grid, rules)
+    key = _slack_order(grid, supply.island, on if rules.as_in_opf else able, able, rules)
+    by_bus = jax.ops.segment_min(key, gen_bus, size)
     least = take(jax.ops.segment_min(key, take(supply.island, gen_bus), size), supply.island)
-    dead = least >= (_ON_REFERENCE * size if rules.drop_islands and rules.by_role(grid) else _UNFIT)
-
-    live, named = live_gens(grid, ~dead), key < _ON_REFERENCE * size
+    dead = ~kept | (least >= (_ON_REFERENCE * size if rules.drop_islands and rules.by_role(grid) else _UNFIT))
+    live, named = live_gens(grid, ~dead), by_bus < _ON_REFERENCE * size
     only_first = rules.distributed_slack or (rules.as_in_opf and topology.one_reference)
-    chosen = live & ((key == take(least, gen_bus)) | (named & (not only_first)))
-    first = take(jax.ops.segment_min(jnp.where(chosen, gens, grid.n_gen), gen_bus, size), gen_bus)
-    slack = (first == gens) | (chosen & named & rules.by_role(grid))
-    regulating = (live & may_regulate) | slack
-    last = jax.ops.segment_max(jnp.where(regulating, gens, -1), gen_bus, size)
+    reference = ((least == by_bus) | (named & (not only_first))) & ~dead
+
+    best = key == take(by_bus, gen_bus)
+    first = jax.ops.segment_min(jnp.where(best, gens, grid.n_gen), gen_bus, size)
+    slack = (take(first, gen_bus) == gens) | (best & take(named, gen_bus) & rules.by_role(grid))
+    slack &= take(reference, gen_bus)
+    able &= live if topology.sizes["dc"] else True
+    last = jax.ops.segment_max(jnp.where(able, gens, -1), gen_bus, size)
+    regulated = ((last >= 0) & ~dead) | reference
     return BusTypes(
-        regulated=last >= 0,
-        reference=any_at_bus(topology, slack),
-        limited=(last >= 0) & ~any_at_bus(topology, slack | named),
+        regulated=regulated,
+        reference=reference,
+        limited=regulated & ~reference & ~named,
         dead=dead,
         cut_off=supply.cut_off & ~dead,
         island=least % size,
         live=live,
-        voltage_gen=jnp.maximum(last, 0),
-        regulating=regulating,
+        voltage_gen=jnp.where(last >= 0, last, jnp.minimum(first, grid.n_gen - 1)),
+        regulating=(able & live) | slack,
         slack=slack,
     )
 
 
 def _slack_order(
-    grid: Grid, island: Islands, live: GenMask, may_regulate: GenMask | np.ndarray, rules: Rules
+    grid: Grid, island: Islands, among: GenMask, able: GenMask, rules: Rules
 ) -> Int[Array, "gen"]:
     """Each generator's rank times the number of buses, plus its bus's row. The least takes the slack."""
     topology, gen_bus = grid.topology, grid.topology.gen_bus
-    distance = dc_distance(grid, island, live & (may_regulate | rules.as_in_opf))
+    distance = dc_distance(grid, island, among)
     on_reference = topology.bus_type[gen_bus] == REFERENCE
     eligible = on_reference & (topology.gen_role >= Role.SLACK) if rules.by_role(grid) else on_reference
     named = eligible & (distance == 0)
@@ -122,7 +129,7 @@ def _slack_order(
         # A DC end passes its island's imbalance on, so only towards a real slack: never in a circle.
         balanced = take(any_in_island(island, any_at_bus(topology, named)), gen_bus)
         named |= eligible & (distance > 0) & ~balanced & take(balanced, topology.dc_partner)
-    real = jnp.where(on_reference, _ON_REFERENCE, jnp.where(may_regulate, _REGULATING, _FIXED))
+    real = jnp.where(on_reference, _ON_REFERENCE, jnp.where(able, _REGULATING, _FIXED))
     rank = jnp.where(named, _NAMED, jnp.where(dc_ends(topology), _FIXED + distance, real))
     return jnp.where(distance < 0, _UNFIT, rank * grid.n_bus + gen_bus).astype(jnp.int32)
 

@@ -194,12 +194,9 @@ class _Newton:
 
     def residual(self, state: _State) -> Float[Array, "lane"]:
         """The largest mismatch, always finite. Load that makes a lane infeasible counts as one."""
-        lost = (
-            self.problem.types.dead
-            & self.problem.topology.bus_on[:, None]
-            & self.problem.islanding.infeasible
-        )
-        unserved = worst_mismatch(jnp.where(lost[:, None], self.demand, 0))
+        problem = self.problem
+        lost = problem.types.dead & problem.topology.bus_on[:, None] & problem.islanding.infeasible
+        unserved = worst_mismatch(jnp.where(lost[:, None], stack(problem.load), 0))
         return jnp.minimum(jnp.maximum(state.worst, unserved), _DIVERGED)
 
     def _held(self, q_limit: Array | None, unloaded: Array | None = None) -> Array:

@@ -101,7 +101,9 @@ class FlowOutcome(NamedTuple):
 
 def build_problem(grid: Grid, types: BusTypes, islanding: Islanding, rules: Rules) -> FlowProblem:
     """Sort the grid's numbers into what is held and what is injected."""
-    topology, on = grid.topology, types.live.astype(grid.pg.dtype)
+    topology = grid.topology
+    # A dead bus has no equations, so only a DC line needs `live`, which differs from one outage to the next.
+    on = types.live if topology.sizes["dc"] else models.gen_in_service(grid)
     # A branch with no impedance has no admittance to share, and no power flow while it is in service.
     short = (grid.r**2 + grid.x**2) * ((grid.r + grid.r_asym) ** 2 + (grid.x + grid.x_asym) ** 2) == 0
     closed = models.branch_in_service(grid)

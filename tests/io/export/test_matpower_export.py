@@ -18,6 +18,7 @@ from jaxopf.io.export import checks
 from jaxopf.io.export.gencost import gencost
 from jaxopf.io.matpower.script import read_script
 from jaxopf.io.place import Place
+from tests.fixtures.linked import chain
 from tests.fixtures.stored import CASE
 
 pytestmark = pytest.mark.filterwarnings("error::jaxopf.InputWarning")
@@ -212,3 +213,8 @@ def test_a_name_stays_text_and_no_file_is_replaced_unasked(grid, tmp_path):
     with pytest.warns(InputWarning, match="only under a name such as"):
         save_matpower(grid, tmp_path / "my case.m")
     assert load_grid(tmp_path / "my case.m").n_bus == 5
+
+
+def test_a_dc_line_from_a_dead_bus_is_saved_as_off(saved):
+    case = saved(load_grid(chain(), dc_lines=True).replace(branch_on=[0, 1, 1, 1]))
+    assert case["bus"][1, 1] == 4 and case["gen"][:, 7].tolist() == [1, 0, 1, 0, 1]

@@ -64,6 +64,25 @@ def test_load_without_a_generator_is_infeasible_unless_it_may_be_dropped(flows):
     np.testing.assert_allclose(np.delete(flow.vm, 4), pypower_voltages([1, 2], [4]), atol=1e-7)
 
 
+def test_without_a_reference_the_largest_part_is_kept():
+    """The slack is off, and the first PV bus is cut off by itself."""
+    grid = GRID.replace(gen_on=[0, 1, 1], branch_on=without(6), pd=0.5 * GRID.pd)
+    flow, case = power_flow(grid, drop_islands=True), case9()
+    case["bus"][:3, 1], case["gen"][:2, 7] = [1, 4, 3], 0
+    case["bus"] = case["bus"] * np.where(np.arange(13) == 2, 0.5, 1)
+    expected = runpf(case, ppoption(VERBOSE=0, OUT_ALL=0))[0]["bus"][:, 7]
+    assert flow.converged and np.flatnonzero(flow.dead).tolist() == [1]
+    np.testing.assert_allclose(np.delete(flow.vm, 1), np.delete(expected, 1), atol=1e-7)
+
+
+def test_the_residual_is_the_largest_mismatch_or_the_load_that_is_cut_off(flows):
+    assert (flows.primal_residual[:-1] <= 1e-8).all() and flows.primal_residual[-1] >= GRID.pd[4]
+    # At a flat start nothing flows, so the largest mismatch is the largest generator's output.
+    unsolved = power_flow(GRID.replace(vg=1, r=0), drop_islands=True, max_iterations=0)
+    np.testing.assert_allclose(unsolved.primal_residual, 1.63)
+    assert 1e6 < power_flow(GRID.replace(pd=np.nan), drop_islands=True).primal_residual < np.inf
+
+
 def test_generators_that_are_cut_off_without_load_fail_nothing_not_even_a_derivative(differences):
     """No line could carry what the one would send to the other."""
     cut = GRID.replace(branch_on=without(2, 7), pg=GRID.pg.at[2].set(50))

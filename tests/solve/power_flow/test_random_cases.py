@@ -59,7 +59,8 @@ def without_islands(case):
     has_gen = np.isin(bus[:, BUS_I], gen[gen[:, GEN_STATUS] > 0, GEN_BUS])
     slack = np.flatnonzero(has_gen & (bus[:, BUS_TYPE] == REF))
     if not len(slack):
-        slack = np.flatnonzero(has_gen & (bus[:, BUS_TYPE] == PV))[:1]
+        size = np.isin(island, island[has_gen & (bus[:, BUS_TYPE] != NONE)]) * np.bincount(island)[island]
+        slack = np.flatnonzero(has_gen & (bus[:, BUS_TYPE] == PV) & (island == island[size.argmax()]))[:1]
         bus[slack, BUS_TYPE] = REF
     bus[~np.isin(island, island[slack]), BUS_TYPE] = NONE
 

@@ -4,9 +4,8 @@ import pytest
 from pypower.api import case9, ppoption, runpf
 
 import jaxopf
-from jaxopf import Prediction, Status
+from jaxopf import Prediction, Status, power_flow_at
 from jaxopf.scoring import metrics
-from jaxopf.solve.power_flow.set_points import power_flow_at
 from jaxopf.stress.ascent import judge
 
 GUESS = Prediction(np.array([0.7, 1.3, 0.8, 0.2]), np.array([1.03, 1.02, 1.01, 1.08]))
@@ -46,6 +45,17 @@ def test_a_generator_holds_its_voltage_if_it_can_vary_its_reactive_power(grid, p
     assert power_flow_at(grid, GUESS, tol=10.0).iterations == 0
 
 
+def test_a_solution_serves_as_a_guess_and_nothing_else_does(grid):
+    flow = power_flow_at(grid, GUESS)
+    np.testing.assert_allclose(power_flow_at(grid, flow).vm, flow.vm, atol=1e-7)
+    for guess, message in [
+        (None, "Pass a jaxopf.Prediction"),
+        (GUESS.replace(vg=np.ones(9)), "vg has shape"),
+    ]:
+        with pytest.raises(jaxopf.InputError, match=message):
+            power_flow_at(grid, guess)
+
+
 def test_evaluate_and_worst_case_see_the_same_flow(grid, peer):
     best = jax.tree.map(lambda leaf: leaf[None], power_flow_at(grid, GUESS.replace(vg=np.ones(4))))
     test = jaxopf.Dataset(grid, grid.pd[None], grid.qd[None], best)
@@ -58,3 +68,15 @@ def test_evaluate_and_worst_case_see_the_same_flow(grid, peer):
     searched, at_peer = (judge(lambda pd, qd, g=g: g, grid, None)[0] for g in (GUESS, peer))
     assert at_peer > 0.1
     np.testing.assert_allclose(searched, at_peer, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_an_outage_that_strands_a_generator_and_a_shunt_leaves_a_prediction_feasible():
+    """The guess even has the stranded generator consume, which must not count as load."""
+    grid = jaxopf.load_grid(case9())
+    grid, on = grid.replace(bs=grid.bs.at[2].set(0.2)), np.arange(9) != 3
+    guess = Prediction(np.array([1, 1.6, -0.1]), np.full(3, 1.04))
+    safe = jaxopf.dispatch(lambda pd, qd: guess, grid.pd[None], grid.qd[None], branch_on=on[None], grid=grid)
+    assert not safe.exact[0] and np.flatnonzero(safe.dead[0]).tolist() == [2] and safe.pg[0, 2] == 0
+    costs = [np.polyval(case9()["gencost"][k, 4:], 100 * safe.pg[0, k]) for k in (0, 1)]
+    np.testing.assert_allclose(safe.cost, sum(costs))
