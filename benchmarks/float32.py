@@ -47,7 +47,7 @@ if __name__ == "__main__":
     args = parser.parse_args()
     jaxopf.configure(cores=1)
     print(
-        "| Case | Solved | Default `tol` | `vm` | `va` | `pf` | Gradient, relative |",
+        "| Case | Solved | Largest default `tol` | `vm` | `va` | `pf` | Gradient, relative |",
         "|---" * 7 + "|",
         sep="\n",
     )

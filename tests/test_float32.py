@@ -44,26 +44,27 @@ def test_the_power_flow_and_its_gradient_match_pypower():
     np.testing.assert_allclose(slopes[::2], [rise, 0], rtol=1e-3)
 
 
-@pytest.mark.parametrize(
-    "option", [{"q_limits": True}, pytest.param({"distributed_slack": True}, marks=pytest.mark.slow)], ids=str
-)
-def test_one_stiff_branch_leaves_the_other_buses_their_own_tolerance(option):
-    """The tie's ends resolve only 0.7 p.u. Float64 gives the right answer."""
-
-    def solve():
-        grid = jaxopf.load_grid("pglib_opf_case14_ieee")
-        tie = np.arange(grid.n_branch) == 14
-        grid = grid.replace(x=np.where(tie, 1e-6, grid.x), slack_weight=[1, 1, 0, 0, 0])
-        return jax.device_get(jaxopf.power_flow(grid, **option))
-
-    rough = solve()
-    with jax.enable_x64(True):
-        exact = solve()
-    assert rough.converged and exact.converged
-    np.testing.assert_allclose(rough.qg[1:3], exact.qg[1:3], atol=1e-3 if "q_limits" in option else 0.02)
-    np.testing.assert_allclose(rough.pg, exact.pg, atol=0.02)
+def with_a_bus_tie():
+    """Its ends resolve only 0.7 p.u."""
+    grid = jaxopf.load_grid("pglib_opf_case14_ieee")
+    return grid.replace(x=grid.x.at[14].set(1e-6), slack_weight=[1, 1, 0, 0, 0])
 
 
+def test_one_stiff_branch_leaves_the_other_buses_their_reactive_limits():
+    grid = with_a_bus_tie()
+    flow = jaxopf.power_flow(grid, q_limits=True)
+    assert flow.converged
+    np.testing.assert_allclose(flow.qg[1:3], grid.qmax[1:3], atol=1e-3)
+
+
+@pytest.mark.slow
+def test_one_stiff_branch_leaves_the_slack_shared():
+    grid = with_a_bus_tie()
+    flow = jaxopf.power_flow(grid, distributed_slack=True)
+    assert flow.converged and abs(np.diff((flow.pg - grid.pg)[:2])) < 0.01
+
+
+@pytest.mark.slow
 def test_one_stiff_branch_hides_no_imbalance_elsewhere():
     grid = jaxopf.load_grid(case118())
     grid = grid.replace(x=grid.x.at[0].set(1e-6), r=grid.r.at[0].set(0), vmin=0, vmax=2, qmin=-99, qmax=99)

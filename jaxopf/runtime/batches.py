@@ -113,6 +113,17 @@ def redo_rows(compute: Callable[[Array, T], T], need: Array, results: T, width: 
     return lax.fori_loop(0, -(-count // width), redo, results)
 
 
+@custom_vmap
+def any_sample(flag: Array) -> Array:
+    """The flag, or under `vmap` whether any sample has it. A `cond` on it then still skips a branch."""
+    return flag
+
+
+@any_sample.def_vmap
+def _any_of_batch(size: int, mapped: list[bool], flag: Array) -> tuple[Array, bool]:
+    return any_sample(flag.any()), False
+
+
 def only_where(needed: Array, update: Callable[[T, Any], T], state: T, given: Any, group: int) -> T:
     """`update(state, given)` if `needed`, else `state`. Under `vmap`, samples that need none cost nothing.
 

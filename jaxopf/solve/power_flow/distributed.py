@@ -14,10 +14,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxopf.grid import Grid
 from jaxopf.physics.energized import dc_ends
-from jaxopf.solution import Solution, Status
+from jaxopf.solution import Solution
 from jaxopf.solve.power_flow.bus_types import BusTypes
 from jaxopf.solve.power_flow.precision import still_improving
-from jaxopf.solve.power_flow.problem import Options, Solve, Voltages
+from jaxopf.solve.power_flow.problem import Options, Solve, Voltages, failed_if
 from jaxopf.sparse.rows import sum_rows, take
 
 ByIsland = Float[Array, "bus"]  # at the row of the island's reference, and zero elsewhere
@@ -49,10 +49,7 @@ def distribute_slack(solve: Solve, types: BusTypes, grid: Grid, options: Options
         return b / jnp.where(slope == 0, 1, slope)
 
     imbalance = lax.custom_root(lambda x: islands.flow(x, near)[1], found.imbalance, lambda _, x: x, divide)
-    flow, _ = islands.flow(imbalance, near)
-    status = jnp.where(flow.converged & found.going, Status.ITERATION_LIMIT, flow.status).astype(jnp.int32)
-    flow = jax.tree.map(lambda leaf: jnp.where(found.going, lax.stop_gradient(leaf), leaf), flow)
-    return flow.replace(status=status, converged=status == Status.SOLVED, iterations=found.iterations)
+    return failed_if(found.going, islands.flow(imbalance, near)[0]).replace(iterations=found.iterations)
 
 
 class _Islands:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxopf.grid import Grid, Role, Topology
@@ -211,6 +212,13 @@ def report(problem: FlowProblem, voltages: Voltages, outcome: FlowOutcome) -> So
         dead=dead,
         primal_residual=outcome.worst,
     )
+
+
+def failed_if(unsettled: Bool[Array, ""], flow: Solution) -> Solution:
+    """The flow, or if a loop around it has not settled, one at the iteration limit and with no derivative."""
+    status = jnp.where(flow.converged & unsettled, Status.ITERATION_LIMIT, flow.status).astype(jnp.int32)
+    flow = jax.tree.map(lambda leaf: jnp.where(unsettled, lax.stop_gradient(leaf), leaf), flow)
+    return flow.replace(status=status, converged=status == Status.SOLVED)
 
 
 def _regulating_output(problem: FlowProblem, q: sharing.ByGen, q_limit: Array | None) -> sharing.ByGen:

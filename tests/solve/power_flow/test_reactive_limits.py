@@ -67,7 +67,7 @@ def test_a_released_bus_has_its_set_points_derivative(options, differences):
 
 
 def test_switching_ends_where_no_choice_is_consistent(capsys):
-    """Behind series capacitors, more reactive power lowers the voltage. So bus 2 is released at each limit."""
+    """Behind series capacitors, more reactive power lowers the voltage. So bus 2 is always released."""
     grid = GRID.replace(x=-GRID.x, gen_on=[1, 1, 0], vg=[1, 1.1, 1])
     flow = jax.block_until_ready(power_flow(grid, q_limits="reversible", verbose=True))
     jax.effects_barrier()
