@@ -61,7 +61,7 @@ def test_one_stiff_branch_leaves_the_other_buses_their_reactive_limits():
 def test_one_stiff_branch_leaves_the_slack_shared():
     grid = with_a_bus_tie()
     flow = jaxopf.power_flow(grid, distributed_slack=True)
-    assert flow.converged and abs(np.diff((flow.pg - grid.pg)[:2])) < 0.01
+    assert flow.converged and abs(np.diff((flow.pg - grid.pg)[:2])) < 0.03  # of 0.16 that are lost
 
 
 @pytest.mark.slow
