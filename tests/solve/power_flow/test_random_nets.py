@@ -125,6 +125,11 @@ def solved_by_runpp(net, q_limits, distributed_slack):
     options |= {"enforce_q_lims": q_limits, "distributed_slack": distributed_slack}
     try:
         pp.runpp(net, **options)
+        # It leaves one end of a DC line running when the other is dead.
+        dead = net.res_bus.index[net.res_bus.vm_pu.isna()]
+        if (cut := net.dcline.from_bus.isin(dead) | net.dcline.to_bus.isin(dead)).any():
+            net.dcline.loc[cut, "in_service"] = False
+            pp.runpp(net, **options)
         # Its default start leaves a DC power flow's slack in the results, shared without regard to weights.
         weights = {*net.ext_grid.slack_weight, *net.gen.slack_weight[net.gen.slack]}
         if len(weights) > 1 and not distributed_slack:
