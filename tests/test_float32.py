@@ -9,6 +9,7 @@ from pypower.api import case118, ppoption, runpf
 
 import jaxopf
 from jaxopf.data.dataset import optima
+from jaxopf.learn.proxy import checked_prediction
 from jaxopf.scoring.score import _score_flows
 from tests.fixtures.stored import DATASET, FOLDER
 from tests.test_lowering import lowered
@@ -41,6 +42,35 @@ def test_the_power_flow_and_its_gradient_match_pypower():
     np.testing.assert_allclose([flows.vm[1], flows.va[1]], [vm, np.radians(va)], atol=2e-5)
     rise = (peer(1.001)["gen"] - peer(0.999)["gen"])[:, 1].sum() / 100 / 0.002
     np.testing.assert_allclose(slopes[::2], [rise, 0], rtol=1e-3)
+
+
+def with_a_bus_tie():
+    """Its ends resolve only 0.7 p.u."""
+    grid = jaxopf.load_grid("pglib_opf_case14_ieee")
+    return grid.replace(x=grid.x.at[14].set(1e-6), slack_weight=[1, 1, 0, 0, 0])
+
+
+def test_one_stiff_branch_leaves_the_other_buses_their_reactive_limits():
+    grid = with_a_bus_tie()
+    flow = jaxopf.power_flow(grid, q_limits=True)
+    assert flow.converged
+    np.testing.assert_allclose(flow.qg[1:3], grid.qmax[1:3], atol=1e-3)
+
+
+@pytest.mark.slow
+def test_one_stiff_branch_leaves_the_slack_shared():
+    grid = with_a_bus_tie()
+    flow = jaxopf.power_flow(grid, distributed_slack=True)
+    assert flow.converged and abs(np.diff((flow.pg - grid.pg)[:2])) < 0.03  # of 0.16 that are lost
+
+
+@pytest.mark.slow
+def test_one_stiff_branch_hides_no_imbalance_elsewhere():
+    grid = jaxopf.load_grid(case118())
+    grid = grid.replace(x=grid.x.at[0].set(1e-6), r=grid.r.at[0].set(0), vmin=0, vmax=2, qmin=-99, qmax=99)
+    flow = jaxopf.power_flow(grid)
+    verdict = checked_prediction(grid.replace(pd=grid.pd.at[100].add(0.1)), flow)
+    assert flow.converged and abs(verdict.violation - 0.1) < 1e-3
 
 
 @pytest.mark.slow
