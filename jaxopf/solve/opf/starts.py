@@ -28,12 +28,16 @@ from jaxopf.sparse.rows import sum_rows
 from jaxopf.sparse.xla import native
 
 _PLAUSIBLE_VM = 0.5, 1.5  # p.u. Limits beyond these say nothing of where a magnitude will be.
+_USUAL_VM_MARGIN = 0.1  # p.u. Such a limit is taken to lie this far from 1, or from the other limit.
 # The weights that draw a voltage to its nominal value, against branch admittances in p.u.
 _HELD_WEIGHT = 1e15  # far above any admittance, so that a fixed voltage keeps its value
 _FREE_ANGLE_WEIGHT = 1e-9  # only to keep the matrix regular
 _FREE_VM_WEIGHT = 0.1  # over the squared range, so that a narrow range holds more firmly
 _NARROWEST_VM_RANGE = 1e-3  # p.u., added to each range to keep that weight finite
-_GENERATOR_REACH = 20  # p.u. from zero. A limit further out stands for "none", and would make a wild start.
+_GENERATOR_REACH = 20  # p.u. from zero. The middle of a wider range would be a wild start.
+# A generator's limit beyond this multiple of the whole load stands for "none". The load counts as at least
+# so many p.u., since dispatchable loads and terms may add to it.
+_NO_LIMIT, _LEAST_LOAD = 3, 0.3
 # Multipliers that miss more of the marginal costs than this are no prices. A projection's miss nearly all.
 _UNEXPLAINED = 0.75
 
@@ -99,14 +103,18 @@ def _least_squares(topology: Topology, weight: Array, across: Array, pull: Array
 
 
 def cold_point(grid: Grid, problem: Problem) -> Array:
-    """Fitted voltages, with generators in the middle of their ranges, or near zero if those are vast."""
+    """Fitted voltages, with generators in the middle of their ranges. A vast side counts as small."""
     va, vm = fitted_voltages(grid, problem)
     lower, upper = jnp.concatenate([grid.pmin, grid.qmin]), jnp.concatenate([grid.pmax, grid.qmax])
     nearest = jnp.clip(0.0, lower, upper)
-    middle = (
-        jnp.maximum(lower, nearest - _GENERATOR_REACH) + jnp.minimum(upper, nearest + _GENERATOR_REACH)
-    ) / 2
-    pg, qg = jnp.split(middle, 2)
+    load = jnp.maximum(jnp.sum(jnp.abs(grid.pd), where=problem.balanced[: grid.n_bus]), _LEAST_LOAD)
+    # With no upper limit, a generator starts at an equal share of the load.
+    two_shares = 2 * load / jnp.maximum(problem.part(problem.in_use, "pg").sum(), 1)
+    below, above = (
+        jnp.minimum(jnp.where(room > _NO_LIMIT * load, two_shares, room), _GENERATOR_REACH)
+        for room in (nearest - lower, upper - nearest)
+    )
+    pg, qg = jnp.split(nearest + (above - below) / 2, 2)
     return _point(problem, {"va": va, "vm": vm, "pg": pg, "qg": qg}, StartKind.COLD)
 
 
@@ -120,7 +128,9 @@ def flat_point(grid: Grid, problem: Problem, cold: Array) -> Array:
 
 
 def _plausible_range(grid: Grid) -> tuple[Array, Array]:
-    return jnp.clip(grid.vmin, *_PLAUSIBLE_VM), jnp.clip(grid.vmax, *_PLAUSIBLE_VM)
+    low = jnp.where(grid.vmin < _PLAUSIBLE_VM[0], jnp.minimum(1, grid.vmax) - _USUAL_VM_MARGIN, grid.vmin)
+    high = jnp.where(grid.vmax > _PLAUSIBLE_VM[1], jnp.maximum(1, grid.vmin) + _USUAL_VM_MARGIN, grid.vmax)
+    return jnp.clip(low, *_PLAUSIBLE_VM), jnp.clip(high, *_PLAUSIBLE_VM)
 
 
 def _point(problem: Problem, known: Mapping[str, Array], kind: StartKind) -> Array:

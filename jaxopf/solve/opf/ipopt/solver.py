@@ -40,8 +40,14 @@ _DEFAULTS: dict[str, str | int | float] = {
     "obj_scaling_factor": 30.0,
 }
 # Equations beyond the buses' balances may repeat each other. Their multipliers then drift to huge opposite
-# values, by which Ipopt divides its dual error, and so it stops early. These keep them small, and check that.
-_WITH_EQUATIONS = {"perturb_always_cd": "yes", "dual_inf_tol": 1e-4, "acceptable_dual_inf_tol": 1e-3}
+# values, by which Ipopt divides its dual error, and so it stops early. The first option keeps them small,
+# and the others check that. They slow other problems down, so they serve only a second try.
+_FOR_REPEATED_EQUATIONS: dict[str, str | int | float] = {
+    "perturb_always_cd": "yes",
+    "dual_inf_tol": 1e-4,
+    "acceptable_dual_inf_tol": 1e-3,
+}
+_DOUBTFUL = 1e-6  # a dual residual above Ipopt's own "acceptable" tolerance calls for that try
 # Ipopt's own barrier and pushes would move a good start far from its limits.
 _FROM_POINT = {"mu_init": 1e-2, "bound_push": 1e-3, "bound_frac": 1e-3, "bound_mult_init_method": "mu-based"}
 _FROM_MULTIPLIERS = {"warm_start_init_point": "yes", "mu_init": 1e-4} | {
@@ -143,13 +149,30 @@ def solve_task(task: Task, inputs: Inputs, start: Start, options: Options, verbo
             ran_out |= ended == Status.ITERATION_LIMIT
     if status == Status.INFEASIBLE and ran_out:
         status = Status.ITERATION_LIMIT
-    return _finish(task, inputs[0], problem, iterate, np.int32(status), np.int32(iterations))
+    outcome = OpfOutcome(iterate.z, np.int32(status), np.int32(iterations), *_measure(problem, iterate))  # type: ignore[arg-type]
+    return _finish(task, inputs[0], problem, iterate, outcome)
 
 
 def _search(
-    problem: Problem, iterate: PrimalDual, start_kind: Array, options: Options
+    problem: Problem, start: PrimalDual, start_kind: Array, options: Options
 ) -> tuple[PrimalDual, Status, int]:
     """Where Ipopt ends from one start, how, and after how many iterations."""
+    iterate, status, iterations = _run(problem, start, start_kind, options)
+    if len(problem.balanced) == 2 * len(problem.topology.bus_id) or status == Status.INFEASIBLE:
+        return iterate, status, iterations
+    doubtful = status == Status.SOLVED and _measure(problem, iterate)[1].dual_residual > _DOUBTFUL
+    if doubtful or status == Status.FAILED:
+        iterate, status, more = _run(
+            problem, start, start_kind, {**_FOR_REPEATED_EQUATIONS, **(options or {})}
+        )
+        iterations += more
+    return iterate, status, iterations
+
+
+def _run(
+    problem: Problem, iterate: PrimalDual, start_kind: Array, options: Options
+) -> tuple[PrimalDual, Status, int]:
+    """One call of Ipopt."""
     import cyipopt
 
     if problem.trivially_infeasible:
@@ -160,11 +183,7 @@ def _search(
 
     limits = callbacks.limits()
     solver = cyipopt.Problem(n=len(limits["lb"]), m=len(limits["cl"]), problem_obj=callbacks, **limits)
-    defaults = {
-        **_DEFAULTS,
-        **(_WITH_EQUATIONS if len(problem.balanced) > 2 * len(problem.topology.bus_id) else {}),
-    }
-    for name, value in {**defaults, **_START_OPTIONS[StartKind(int(start_kind))], **(options or {})}.items():
+    for name, value in {**_DEFAULTS, **_START_OPTIONS[StartKind(int(start_kind))], **(options or {})}.items():
         try:
             solver.add_option(name, value)
         except TypeError:
@@ -189,15 +208,12 @@ def _prepare(task: Task, inputs: Inputs, start: Start) -> tuple[Problem, list[tu
 
 
 @partial(jax.jit, static_argnums=0)
-def _finish(
-    task: Task, grid: Grid, problem: Problem, iterate: PrimalDual, status: Array, iterations: Array
-) -> Solution:
-    gradient, error = lanewise(_measure, 1)(problem, iterate)
-    return task.finish(
-        grid, to_solution(problem, iterate, OpfOutcome(iterate.z, status, iterations, gradient, error))
-    )
+def _finish(task: Task, grid: Grid, problem: Problem, iterate: PrimalDual, outcome: OpfOutcome) -> Solution:
+    return task.finish(grid, to_solution(problem, iterate, outcome))
 
 
+@jax.jit
+@partial(lanewise, width=1)
 def _measure(problem: Problem, iterate: PrimalDual) -> tuple[Array, OptimalityError]:
     """The Lagrangian's gradient and the residuals of Ipopt's answer, as the JAX solver measures its own."""
     first = first_derivatives(problem, iterate.point)
