@@ -2,11 +2,13 @@ import dataclasses
 
 import jax
 import numpy as np
+import pytest
 from pypower.api import case9
 
 import jaxopf
 from jaxopf.grid import REFERENCE
 from jaxopf.physics.energized import energized
+from jaxopf.solve.relaxation.model import Relaxation
 
 
 def linked_grid():
@@ -113,3 +115,14 @@ def test_linear_constraints_take_no_memory_for_each_row_and_variable_of_each_sam
 
     compiled = jax.jit(jax.vmap(broken, (None, 0))).lower(grid, np.ones((samples, grid.n_bus))).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < matrix.nbytes * samples / 8
+
+
+@pytest.mark.slow
+def test_the_relaxation_leaves_out_a_stranded_generator():
+    """Its least output could go nowhere, so with it there would be no feasible load at all."""
+    grid, buses = jaxopf.load_grid(case9()).replace(branch_on=np.arange(9) != 6), np.array([4])
+    stranded, off = (
+        Relaxation(g, buses, np.zeros((0, 2)), np.zeros(0)).largest(0)
+        for g in (grid, grid.replace(gen_on=[1, 0, 1]))
+    )
+    assert stranded > 1 and np.isclose(stranded, off)
