@@ -20,7 +20,7 @@ from jaxopf.solve.opf.problem import NETWORK_VARIABLES, PrimalDual, Problem, con
 from jaxopf.solve.opf.scaling import window
 from jaxopf.solve.opf.terms.curvature import balance_multipliers
 from jaxopf.solve.opf.terms.term import BuiltIn
-from jaxopf.solve.power_flow.set_points import flow_at
+from jaxopf.solve.power_flow.set_points import power_flow_at
 from jaxopf.solve.power_flow.solver import tile_width
 from jaxopf.sparse.lanes import lane_count, lanewise, select, widen
 from jaxopf.sparse.lu import factorize
@@ -207,7 +207,7 @@ def _warm_iterate(
     given: PyTree = start
     if isinstance(start, Prediction) and any(part is None for part in (start.vm, start.va, start.qg)):
         first = Prediction(start.pg, start.vg, *(problem.part(cold.point, name) for name in ("vm", "va")))
-        given = flow_at(grid, start, first)
+        given = power_flow_at(grid, start, first)
     known = {n: v for result in getattr(given, "terms", None) or () for n, v in result.variables.items()}
     known = {n: v for n, v in known.items() if n in problem.layout.names and len(v) == len(problem.layout[n])}
     known |= {name: getattr(given, name) for name in NETWORK_VARIABLES}

@@ -56,6 +56,3 @@ def power_flow_at(
     grid = grid.replace(qmin=qmin, qmax=qmax)
     rules = Rules(verbose=bool(verbose), as_in_opf=True)
     return solve_flow(grid, given.pg, starting_voltages(grid, start), tol, max_iterations, rules)
-
-
-flow_at = power_flow_at  # the name that opf/starts.py imports

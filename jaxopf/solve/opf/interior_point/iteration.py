@@ -56,6 +56,7 @@ _VM_SLACK = 0.3  # a magnitude's range is narrower than a power's
 # A soft limit's first multiplier is at least this share of its price. That of a limit which gives must reach
 # the price, and a multiplier takes more iterations to grow than to shrink.
 _PRICE_SHARE = 0.1
+_FAR_LIMIT = 10  # p.u. A limit further off gets no such multiplier, or the barrier would start huge.
 
 # A curved limit's slack is reset to its margin if neither is under this share of the other.
 _SLACK_RESET = 0.3
@@ -143,7 +144,7 @@ def _move_inside(problem: Problem, start: PrimalDual, start_kind: Array) -> tupl
     slack = jnp.maximum(jnp.abs(limits), jnp.minimum(_slack_factors(problem) * floor, mu / start.z))
     z = jnp.where(problem.present, jnp.maximum(start.z, mu / slack), 0)
     if (excess := problem.layout.among(*EXCESSES)).any():
-        soft = problem.present & (start_kind <= StartKind.COLD)
+        soft = problem.present & (start_kind <= StartKind.COLD) & (limits > -_FAR_LIMIT)
         z = jnp.maximum(z, jnp.where(soft, _PRICE_SHARE * _limit_prices(problem, start.point, excess), 0))
     # Equal active prices make the first Hessian that of the losses, which is convex.
     active = problem.balanced & (np.arange(len(start.prices)) < len(problem.topology.bus_id))[:, None]
