@@ -15,6 +15,9 @@ from jaxopf.solve.opf.scaling import callers_rows, in_callers_units
 from jaxopf.sparse.lanes import largest, total
 
 _MOST_TIGHTENING = 100
+# A price beyond this many typical marginal costs, and beyond every penalty, loosens the test no further. A
+# balance that leaves a generator no room can have any price, and would otherwise let any point pass.
+_MOST_PRICE = 1e3
 
 
 def worst_violation(balances: Array, limits: Array) -> Float[Array, "lane"]:
@@ -45,7 +48,8 @@ def optimality_error(
     if problem.scales is not None:
         weights = _weights(problem, problem.scales, iterate.point, first)
         stationarity, balances, limits = map(jnp.multiply, weights, (stationarity, balances, limits))
-    dual = largest(stationarity) / largest_price(problem, iterate)
+    believable = jnp.maximum(_MOST_PRICE, largest(jnp.abs(first.objective)))
+    dual = largest(stationarity) / jnp.minimum(largest_price(problem, iterate), believable)
     return OptimalityError(worst_violation(balances, limits), dual, gap)
 
 

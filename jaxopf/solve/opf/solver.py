@@ -12,6 +12,7 @@ from jaxopf.grid import Grid
 from jaxopf.solution import Prediction, Solution
 from jaxopf.solve.implicit import Implicit
 from jaxopf.solve.inputs import Start, checked_grid, checked_start
+from jaxopf.solve.opf.forcing import least_multipliers
 from jaxopf.solve.opf.interior_point import attempts, iteration
 from jaxopf.solve.opf.interior_point.sensitivity import solve_natively, solve_optimality
 from jaxopf.solve.opf.kinks import on_kink
@@ -137,6 +138,7 @@ def solve_task(task: Task, inputs: Inputs, start: Start, tol: float, max_iterati
     ) -> tuple[PrimalDual, OpfOutcome, Solution]:
         grid, start = lax.optimization_barrier(options[:2])
         iterate, outcome = attempts.search(problem, task.starts(grid, problem, start), *options[2:])
+        iterate, outcome = least_multipliers(problem, iterate, outcome)
         if task.kinks:
             outcome = outcome._replace(kink=on_kink(problem, iterate, outcome, solve))
         return iterate, outcome, to_solution(problem, iterate, outcome)

@@ -70,3 +70,9 @@ def triplets(wirings: Sequence[Wiring], keys: Keys, rows: str) -> Triplets:
                     for column, column_sign in wiring.inputs[b].signed()
                 ]
     return Triplets.join(parts)
+
+
+def jacobian_triplets(wirings: Sequence[Wiring], balances: Keys, limits: Keys, first_limit: int) -> Triplets:
+    """The Jacobian of all constraints. The limits' values follow the balances', and so do their rows."""
+    of_limits = triplets(wirings, limits, "limits").moved(count_values(wirings, balances), first_limit)
+    return Triplets.join([triplets(wirings, balances, "balances"), of_limits])

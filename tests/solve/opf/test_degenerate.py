@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxopf import ac_opf, dc_opf, terms
+from jaxopf import ac_opf, dc_opf, ipopt_opf, terms
 
 SLOW = pytest.mark.slow
 STEP = 1e-2  # p.u.
@@ -27,6 +27,32 @@ def test_at_zero_capacity_the_gradient_is_that_of_the_first_megawatt(case5, solv
         one_sided = (costs[at] - costs[lowered]) / STEP, (costs[raised] - costs[at]) / STEP
         np.testing.assert_allclose(slopes[at], one_sided, rtol=2e-3, atol=0.5)
     assert slopes[0, 1] < -100 and slopes[3, 0] > 100
+
+
+def capped(grid, form, capacity):
+    """The first two generators limited to a capacity that is stated in one of three ways."""
+    if form == "soft":
+        return grid.replace(pmax=grid.pmax.at[:2].set(capacity)), terms.SoftLimits(pg=500.0)
+    if form == "each":
+        return grid, terms.Constraint("gen", lambda gen, most: 1e3 * (gen.pg - most), capacity, at=[0, 1])
+    return grid, terms.Total("gen", output, upper=capacity, at=[0, 1])
+
+
+@SLOW
+@pytest.mark.parametrize("form", ["soft", "each", "sum"])
+def test_a_zero_capacity_that_a_term_states_is_worth_its_first_megawatt_too(case5, form):
+    def objective(capacity, price, solver=ac_opf):
+        priced = case5.replace(cost_p=case5.cost_p.at[:2, 1].set(price + np.array([0, 100])))
+        grid, term = capped(priced, form, capacity)
+        best = solver(grid, terms=term)
+        return best.objective, best
+
+    capacities, prices = np.array([0, STEP, 0, STEP]), np.repeat([500.0, 9000.0], 2)
+    (values, batch), slopes = jax.vmap(jax.value_and_grad(objective, has_aux=True))(capacities, prices)
+    assert batch.converged.all() and slopes[0] < -100
+    np.testing.assert_allclose(slopes[::2], np.diff(values)[::2] / STEP, rtol=2e-3, atol=0.5)
+    if form == "sum":
+        np.testing.assert_allclose(objective(0.0, 500.0, ipopt_opf)[1].terms[0].price, -slopes[0], rtol=1e-4)
 
 
 @SLOW

@@ -5,6 +5,9 @@ import numpy as np
 import pytest
 
 from jaxopf import Status, ac_opf, dc_opf, ipopt_opf, physics
+from jaxopf.solve.opf.ipopt.solver import _measure
+from jaxopf.solve.opf.problem import PrimalDual
+from jaxopf.solve.opf.tasks import Task
 
 
 @pytest.mark.parametrize("limit", [2, 150])
@@ -15,6 +18,16 @@ def test_the_primal_residual_is_the_worst_violation(case14, limit):
         np.testing.assert_allclose(best.primal_residual, worst, rtol=1e-6, atol=1e-12)
         within = best.primal_residual <= 1e-6 and best.dual_residual <= 1e-6 and best.duality_gap <= 1e-7
         assert within == best.converged == (limit == 150)
+
+
+def test_one_huge_price_does_not_hide_a_gradient(case14):
+    """A lone bus's price and its generator's bound can cancel each other at any size."""
+    problem = jax.jit(Task().build)(Task().inputs(case14.replace(branch_on=np.arange(20) > 1)))
+    prices, z = np.zeros(len(problem.balanced)), np.zeros(len(problem.present))
+    prices[0] = -1e20
+    z[problem.layout["pg"].start - problem.layout.lower.start] = 1e20
+    _, error = _measure(problem, PrimalDual(problem.rest, prices, z))
+    assert error.dual_residual > 1e-4
 
 
 def test_a_search_that_is_cut_short_is_never_infeasible(case14):

@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 from jaxopf.solve.opf import derivatives
 from jaxopf.solve.opf.derivatives import Entries
 from jaxopf.solve.opf.problem import PrimalDual, Problem, constraints, objective, rows_of
-from jaxopf.solve.opf.triplets import Keys, Triplets, count_values, keys_of, triplets, values_of
+from jaxopf.solve.opf.triplets import Keys, Triplets, jacobian_triplets, keys_of, triplets, values_of
 
 
 @jax.tree_util.register_static
@@ -64,8 +64,7 @@ class Callbacks:
 
         wirings = [group.wiring for group in problem.groups]
         _, values, (balances, limits) = _first_derivatives(problem, x)
-        of_limits = triplets(wirings, limits, "limits").moved(count_values(wirings, balances), prices)
-        first = Triplets.join([triplets(wirings, balances, "balances"), of_limits])
+        first = jacobian_triplets(wirings, balances, limits, prices)
         self._jacobian = _Sparse(first.where(self.exists[first.row]), len(values))
         values, (keys,) = _second_derivatives(problem, x, np.zeros(len(self.exists)), 1.0)
         second = triplets(wirings, keys, "inputs")

@@ -13,6 +13,7 @@ from jaxopf.grid import Grid
 from jaxopf.solution import Prediction, Solution, Status
 from jaxopf.solve.inputs import Start, checked_grid, checked_start
 from jaxopf.solve.opf.derivatives import first_derivatives, lagrangian_gradient
+from jaxopf.solve.opf.forcing import least_multipliers
 from jaxopf.solve.opf.ipopt.callbacks import Callbacks
 from jaxopf.solve.opf.problem import OpfOutcome, OptimalityError, PrimalDual, Problem, constraints
 from jaxopf.solve.opf.report import to_solution
@@ -209,7 +210,7 @@ def _prepare(task: Task, inputs: Inputs, start: Start) -> tuple[Problem, list[tu
 
 @partial(jax.jit, static_argnums=0)
 def _finish(task: Task, grid: Grid, problem: Problem, iterate: PrimalDual, outcome: OpfOutcome) -> Solution:
-    return task.finish(grid, to_solution(problem, iterate, outcome))
+    return task.finish(grid, to_solution(problem, *least_multipliers(problem, iterate, outcome)))
 
 
 @jax.jit

@@ -56,9 +56,9 @@ class SoftLimits(BuiltIn):
         kinds = [
             (_Excess, "branch", "rate", base),
             (_Excess, "branch", "angle", 1),
-            (_SoftBounds, "bus", "vm", 1),
-            (_SoftBounds, "gen", "pg", base),
-            (_SoftBounds, "gen", "qg", base),
+            (SoftBounds, "bus", "vm", 1),
+            (SoftBounds, "gen", "pg", base),
+            (SoftBounds, "gen", "qg", base),
         ]
         return [
             kind(on, *_where_finite(unit * price), name)
@@ -118,7 +118,7 @@ class _Excess(_Priced):
         return {self.excess: getattr(elements, self.excess)}
 
 
-class _SoftBounds(_Excess):
+class SoftBounds(_Excess):
     """lower - excess <= variable <= upper + excess."""
 
     def _bounds(self, element: Element) -> list[Array]:
