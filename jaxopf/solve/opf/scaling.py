@@ -110,6 +110,13 @@ def _inverse_of_largest(known: Array, index: np.ndarray, sizes: Array) -> Array:
     return jnp.where((known == 0) & (largest > 0), 1 / largest, known)
 
 
+def _nearest_bound(variables: Variables) -> Array:
+    """The size of each variable's least bound that is neither zero nor infinite, or else 1."""
+    sizes = jnp.abs(jnp.stack([variables.lower, variables.upper]))
+    least = jnp.where(sizes > 0, sizes, jnp.inf).min(0)
+    return jnp.where(jnp.isfinite(least), least, 1)
+
+
 def find_scales(
     layout: Layout,
     groups: Sequence[Group],
@@ -125,19 +132,21 @@ def find_scales(
         return None
     known_columns = ~layout.among(*layout.unscaled)
     known_rows = ~np.concatenate([*callers_rows(layout, groups, balances, limits), [True]])
+    # A fixed variable may sit where a derivative is huge, and says nothing of units. A total's slope is -1.
+    counts = (variables.lower < variables.upper) | layout.among(*(totals.name for totals in layout.totals))
 
     def equilibrate(_: int, last: tuple[Array, Array]) -> tuple[Array, Array]:
         # A derivative that grows with its variable, as a square's does, gives a unit as much too large as
         # the window was too small. The geometric mean of the two is then right.
         points = trial_points(layout, variables, jnp.sqrt(last[0]))
         row, column, size = _jacobian(placed, points, balances, limits)
-        size *= (variables.lower < variables.upper)[column]  # what cannot move says nothing of units
+        size *= counts[column]
 
         def spread(turn: Array, known: tuple[Array, Array]) -> tuple[Array, Array]:
-            # What no constraint ties to the network takes its unit from its cost, and failing that keeps it.
+            # What no constraint ties to the network takes its unit from its cost, or else from its bounds.
             units, factors = known[0], known[1].at[-1].set(1.0 * (turn >= _LINKS))
             units = _inverse_of_largest(units, column, size * factors[row])
-            units = jnp.where((turn == 2 * _LINKS) & (units == 0), 1, units)
+            units = jnp.where((turn == 2 * _LINKS) & (units == 0), _nearest_bound(variables), units)
             return units, _inverse_of_largest(factors, row, size * units[column])
 
         start = jnp.asarray(known_columns, float), jnp.asarray(known_rows, float)

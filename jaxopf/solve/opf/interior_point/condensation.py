@@ -23,8 +23,8 @@ from jaxopf.sparse.ordering import Pattern, eliminate
 
 Index = Int[np.ndarray, "entry"]
 
-# Condensing can make an equation's diagonal so large that its fixed regularization is rounded away. An
-# equation that is stated twice then has a zero pivot. This share of the diagonal, 45 roundings, survives.
+# A diagonal entry can be so large that its fixed regularization is rounded away. An equation that is stated
+# twice, or a phase shifter on a radial line, then has a zero pivot. This share, 45 roundings, survives.
 _RELATIVE_REG = 1e-14
 # The most updates of one block or entry that equations and totals may add to a factorization. Planning and
 # compiling take about 150 bytes for each.
@@ -106,7 +106,9 @@ def make_plan(
     matrix[0] = Triplets.join([matrix[0], (diagonal, place, place, signs)])
     pattern = _pattern(layout, Triplets.join(matrix), len(nodes))
     levels = [level._replace(row=position[level.row]) for level in levels]
-    sums = [_into_blocks(_regularized(part, buses), pattern) for part in matrix]
+    if layout.given:
+        matrix[0] = _regularized(matrix[0], signs > 0)
+    sums = [_into_blocks(_regularized(part, place >= 4 * buses), pattern) for part in matrix]
     return Plan(levels, pattern, sums, np.where(unknown == spare, 0, unknown), position[:spare])
 
 
@@ -175,10 +177,9 @@ def _require_affordable(updates: int) -> None:
         )
 
 
-def _regularized(part: Triplets, buses: int) -> Triplets:
-    """The entries, with those on the diagonal of an equation or a total slightly larger."""
-    of_equation = (part.row == part.column) & (part.row >= 4 * buses)
-    return part._replace(sign=part.sign * (1 + _RELATIVE_REG * of_equation))
+def _regularized(part: Triplets, where: np.ndarray) -> Triplets:
+    """The entries, with those on the diagonal at these positions slightly larger."""
+    return part._replace(sign=part.sign * (1 + _RELATIVE_REG * ((part.row == part.column) & where[part.row])))
 
 
 def _into_blocks(part: Triplets, pattern: Pattern) -> Sums:
