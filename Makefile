@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test slow lint slices docs
+.PHONY: demo test slow random lint slices docs
 
 demo: .venv/.core
 	$(BIN)/jaxopf compare pglib_opf_case30_ieee -o out/demo
@@ -11,6 +11,10 @@ test: .venv/.test
 
 slow: .venv/.test
 	$(BIN)/pytest -q -n 2 --dist loadfile -m slow
+
+# 1,000 random problems through every property. ARGS="--seed 3 --sample 17" replays one.
+random: .venv/.test
+	$(BIN)/python -m tests.random_problems $(ARGS)
 
 lint: .venv/.lint
 	$(BIN)/ruff check .

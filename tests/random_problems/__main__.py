@@ -1,0 +1,49 @@
+"""The long run of the random problems. With --seed and --sample it replays one."""
+
+import argparse
+import multiprocessing
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+
+import jaxopf
+from tests.random_problems.run import PROPERTIES, Tally, check_all, draw_cases
+
+_SEEDS, _SAMPLES = 10, 100  # each seed is a structure that compiles, and each sample a problem with it
+
+
+def _check_seed(seed: int, samples: list[int], names: list[str]) -> Tally:
+    jaxopf.configure(cores=1, cache=False)
+    return check_all(draw_cases(seed, samples), names)
+
+
+def _arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="python -m tests.random_problems", description=__doc__)
+    parser.add_argument("--seed", type=int, nargs="+", default=range(_SEEDS), help="the structures")
+    parser.add_argument("--sample", type=int, nargs="+", default=range(_SAMPLES), help="the problems of each")
+    parser.add_argument("--property", nargs="+", choices=PROPERTIES, default=PROPERTIES, metavar="NAME")
+    parser.add_argument("--workers", type=int, default=2, help="how many seeds run at once")
+    return parser.parse_args()
+
+
+def main() -> int:
+    arguments, tally = _arguments(), Tally()
+    check = partial(_check_seed, samples=list(arguments.sample), names=list(arguments.property))
+    # A process for each seed gives back the memory of its compiled code.
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(arguments.workers, context, max_tasks_per_child=1) as pool:
+        for seed, own in zip(arguments.seed, pool.map(check, arguments.seed), strict=True):
+            print(f"seed {seed}: {len(own.failures)} failures", *own.failures, sep="\n  ", flush=True)
+            tally.add(own)
+
+    print(f"\n{len(arguments.seed) * len(arguments.sample)} problems")
+    for name, counts in tally.outcomes.items():
+        print(f"{name}: {'; '.join(f'{count} {outcome}' for outcome, count in counts.most_common())}")
+    # A few problems that were picked for a replay need not be solvable.
+    empty = tally.too_few_checked() if len(arguments.sample) >= _SAMPLES else []
+    print(*empty, f"{len(tally.failures) + len(empty)} failures", sep="\n")
+    return int(bool(tally.failures or empty))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

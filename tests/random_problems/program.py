@@ -1,0 +1,135 @@
+"""A nonlinear program in CasADi, built one variable and one constraint at a time, and solved by Ipopt."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+import casadi
+import numpy as np
+
+from tests.random_problems.tolerances import BINDING, INDEPENDENT
+
+Point = Mapping[str, np.ndarray]  # each kind of variable by name, with a row for each element
+
+_OPTIONS = {"print_level": 0, "sb": "yes", "tol": 1e-9, "constr_viol_tol": 1e-8, "max_iter": 500}
+_OPTIONS |= {"acceptable_tol": 1e-7}  # with Ipopt's 1e-6, it may stop well short of the optimum
+# Ipopt's default barrier and pushes would throw a start far from its limits, and so out of its basin.
+_STAY_NEAR = {"mu_init": 1e-6, "bound_push": 1e-7, "bound_frac": 1e-7, "bound_mult_init_method": "mu-based"}
+_VERDICTS = {
+    "Solve_Succeeded": "solved",
+    "Solved_To_Acceptable_Level": "solved",
+    "Infeasible_Problem_Detected": "infeasible",
+}
+_ROUNDING = 1e-9  # by how much a constraint without variables may be off
+
+
+class Limit(NamedTuple):
+    """An entry of a problem's numbers that is a limit.
+
+    Attributes:
+        side: 1 for an upper limit, and -1 for a lower one.
+        unit: What 1 p.u. is in the unit of that entry.
+    """
+
+    name: str
+    index: int | tuple[()]
+    side: int
+    unit: float = 1.0
+
+
+class Result(NamedTuple):
+    verdict: Literal["solved", "infeasible", "failed"]
+    objective: float
+    x: np.ndarray
+
+
+class Program:
+    """Minimize `objective` subject to what has been required."""
+
+    def __init__(self) -> None:
+        self.objective = casadi.SX(0)
+        self.impossible = False
+        self._keys, self._symbols, self._start, self._bounds = [], [], [], {}
+        self._rows, self._row_bounds, self._limits, self._distances = [], [], [], []
+
+    def variable(self, name: str, row: int, start: float, lower: float = -np.inf, upper: float = np.inf):
+        symbol = casadi.SX.sym(f"{name}[{row}]")
+        self._keys.append((name, row))
+        self._symbols.append(symbol)
+        self._start.append(start)
+        self._bounds[symbol.name()] = lower, upper
+        return symbol
+
+    def require(self, value, lower: float = -np.inf, upper: float = np.inf) -> None:
+        value = casadi.SX(value)
+        self.impossible |= lower > upper
+        if value.is_constant():
+            self.impossible |= not lower - _ROUNDING <= float(value) <= upper + _ROUNDING
+        elif value.is_symbolic():
+            low, high = self._bounds[value.name()]
+            low, high = self._bounds[value.name()] = max(low, lower), min(high, upper)
+            self.impossible |= low > high
+        elif np.isfinite([lower, upper]).any():
+            self._rows.append(value)
+            self._row_bounds.append((lower, upper))
+
+    def watch(self, limit: Limit, distance) -> None:
+        """Note how far a point is inside a limit, in p.u."""
+        self._limits.append(limit)
+        self._distances.append(distance)
+
+    def solve(self, start: np.ndarray | None = None) -> Result:
+        """Solve from the variables' own starts, or find the local optimum next to `start`."""
+        x = np.array(self._start) if start is None else start
+        if self.impossible:
+            return Result("infeasible", np.nan, x)
+        if not self._symbols:
+            return Result("solved", float(self.objective), x)
+        options = {"ipopt": _OPTIONS | ({} if start is None else _STAY_NEAR), "print_time": False}
+        options |= {"show_eval_warnings": False, "inputs_check": False, "calc_lam_p": False}
+        program = {"x": self._x, "f": self.objective, "g": _column(self._rows)}
+        solver = casadi.nlpsol("peer", "ipopt", program, options)
+        (lbx, ubx), (lbg, ubg) = _sides(self._bounds.values()), _sides(self._row_bounds)
+        found = solver(x0=x, lbx=lbx, ubx=ubx, lbg=lbg, ubg=ubg)
+        verdict = _VERDICTS.get(solver.stats()["return_status"], "failed")
+        return Result(verdict, float(found["f"]), found["x"].full().ravel())
+
+    def pack(self, point: Point) -> np.ndarray:
+        return np.array([point[name][row] for name, row in self._keys])
+
+    def evaluate(self, expressions, x: np.ndarray) -> np.ndarray:
+        return casadi.Function("evaluate", [self._x], [_column(expressions)])(x).full().ravel()
+
+    def violation(self, x: np.ndarray) -> float:
+        """The most by which a point breaks a bound or a constraint."""
+        values = np.concatenate([x, self.evaluate(self._rows, x)])
+        lower, upper = _sides([*self._bounds.values(), *self._row_bounds])
+        return np.inf if self.impossible else np.max([lower - values, values - upper], initial=0)
+
+    def has_unique_multipliers(self, x: np.ndarray) -> bool:
+        """Whether the gradients of the constraints that bind at this point are linearly independent."""
+        functions = _column([*self._symbols, *self._rows])
+        values = self.evaluate([functions], x)
+        lower, upper = _sides([*self._bounds.values(), *self._row_bounds])
+        jacobian = casadi.Function("jacobian", [self._x], [casadi.jacobian(functions, self._x)])(x).full()
+        binding = jacobian[np.minimum(values - lower, upper - values) < BINDING]
+        return np.linalg.matrix_rank(binding, tol=INDEPENDENT) == len(binding)
+
+    def distances(self, x: np.ndarray) -> dict[Limit, float]:
+        """How far a point is inside each limit. One that is watched twice counts where it is nearer."""
+        nearest = {}
+        for limit, distance in zip(self._limits, self.evaluate(self._distances, x), strict=True):
+            nearest[limit] = min(distance, nearest.get(limit, np.inf))
+        return nearest
+
+    @cached_property
+    def _x(self) -> casadi.SX:
+        return _column(self._symbols)
+
+
+def _column(expressions) -> casadi.SX:
+    return casadi.vertcat(casadi.SX(0, 1), *expressions)
+
+
+def _sides(pairs) -> np.ndarray:
+    return np.reshape(list(pairs), (-1, 2)).T

@@ -1,0 +1,42 @@
+"""The library's solvers against each other and against the peer."""
+
+import numpy as np
+
+from jaxopf import Status
+from tests.random_problems import solvers
+from tests.random_problems.cases import Case
+
+
+def _against_the_peer(case: Case) -> str:
+    """A verdict must be the peer's, unless the peer confirms an optimum that it did not find by itself."""
+    np.testing.assert_array_equal(case.answer.dead, ~case.problem.live.bus, "the dead buses")
+    own = case.peer.solve()
+    if not case.solved:
+        assert own.verdict != "solved", f"the status is {case.status}, but the peer finds {own.objective:.9g}"
+        return "infeasible" if case.answer.status == Status.INFEASIBLE else "no verdict"
+    case.assert_local_optimum()
+    if own.verdict != "solved":
+        return "solved, and by the peer only from there"
+    return "solved" if case.has_objective(own.objective) else "distinct local optima"
+
+
+def ac_opf_agrees_with_the_peer(case: Case) -> str:
+    return _against_the_peer(case)
+
+
+def dc_opf_agrees_with_the_peer(case: Case) -> str:
+    return _against_the_peer(Case(case.problem, solvers.dc_opf([case.problem])[0], ac=False))
+
+
+def ipopt_agrees_with_ac_opf(case: Case) -> str:
+    other = Case(case.problem, solvers.ipopt_opf(case.problem))
+    assert other.solved == case.solved, f"ac_opf ends as {case.status}, and ipopt_opf as {other.status}"
+    np.testing.assert_array_equal(other.answer.dead, case.answer.dead, "the dead buses")
+    if not case.solved:
+        return "unsolved"
+    other.assert_feasible()
+    if case.has_objective(other.answer.objective):
+        return "same"
+    case.assert_local_optimum()
+    other.assert_local_optimum()
+    return "distinct local optima"

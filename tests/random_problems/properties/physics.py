@@ -1,0 +1,86 @@
+"""An OPF's answer against the library's own violations and power flows."""
+
+import jax
+import numpy as np
+
+import jaxopf
+from jaxopf.grid import REFERENCE
+from tests.random_problems.cases import Case, assert_near
+from tests.random_problems.problem import Problem
+from tests.random_problems.tolerances import FEASIBLE, STATE
+from tests.random_problems.variants import linear_units, with_linear_rows_times
+
+_SOFTENED = {"vm": ("vmin", "vmax"), "pg": ("pmin", "pmax"), "qg": ("qmin", "qmax")}
+_SOFTENED |= {"angle": ("angmin", "angmax"), "rate": (None, "rate")}
+
+
+def _without_terms(case: Case) -> Problem:
+    """The plain grid in which the answer is feasible, with its terms' choices as loads, limits and shunts."""
+    problem = with_linear_rows_times(case.problem, 1 / linear_units(case.problem))
+    n, point, vm = dict(problem.numbers), case.point, case.answer.vm
+    n |= {name: point[name] for name in ("tap", "shift", "bs") if point[name] is not None}
+    n |= {name: n[name] * (1 - point.get("shed", 0)) for name in ("pd", "qd")}
+    if "output" in point:  # at these voltages, a shunt injects the same
+        q_per_p = np.zeros(len(vm))
+        q_per_p[problem.structure.rows("fuel_cell")] = n["fuel_cell.q_per_p"]
+        admittance = point["output"] / np.where(case.answer.dead, 1, vm**2)
+        n |= {"gs": n["gs"] - admittance, "bs": n["bs"] + q_per_p * admittance}
+    for limit, (lower, upper) in _SOFTENED.items():
+        excess = point.get(f"{limit}_excess", 0)
+        n |= {upper: n[upper] + excess} | ({lower: n[lower] - excess} if lower else {})
+    return problem.changed(n)
+
+
+def _energizes_the_same(one: Problem, other: Problem) -> bool:
+    """Shedding a whole load or passing a limit of zero may change what counts as a load or a source."""
+    return np.array_equal(one.live.bus, other.live.bus)
+
+
+def violations_are_zero(case: Case) -> str:
+    if not case.solved:
+        return "unsolved"
+    plain, answer, live = _without_terms(case), case.answer, case.problem.live
+    if not _energizes_the_same(plain, case.problem):
+        return "the terms change what is energized"
+    served = plain.changed({name: plain.numbers[name] * live.bus for name in ("pd", "qd")})
+    if not _energizes_the_same(served, case.problem):
+        return "the terms change what is energized"
+    broken = jaxopf.physics.violations(served.grid, answer.vm, answer.va, answer.pg, answer.qg)
+    for name, amounts in jax.device_get(broken)._asdict().items():
+        assert_near(amounts, 0, FEASIBLE, f"the violation of {name}")
+    return "feasible"
+
+
+def power_flow_has_the_same_dead_buses(case: Case) -> str:
+    flow = jaxopf.power_flow(case.problem.grid)
+    np.testing.assert_array_equal(flow.dead, case.answer.dead, "the dead buses")
+    return "same, with a dead island" if case.problem.live.stranded.any() else "same"
+
+
+def power_flow_reproduces_the_answer(case: Case) -> str:
+    """The power flow at an optimum's set-points is that optimum, if each island can hold a voltage."""
+    if not case.solved:
+        return "unsolved"
+    answer, live, topology = case.answer, case.problem.live, case.problem.structure.topology
+    plain = _without_terms(case)
+    n = case.problem.numbers
+    # A generator without a reactive range injects what its limits say, which a soft limit lets it pass.
+    fixed = n["qmin"] == n["qmax"]
+    plain = plain.changed(
+        {name: np.where(fixed, answer.qg, plain.numbers[name]) for name in ("qmin", "qmax")}
+    )
+    plain = plain.changed({name: plain.numbers[name] * live.bus for name in ("pd", "qd")})
+    if not _energizes_the_same(plain.changed({"pg": answer.pg}), case.problem):
+        return "the dispatch changes what is energized"
+    regulates = live.gen & (~fixed | (topology.bus_type[topology.gen_bus] == REFERENCE))
+    regulates[topology.dispatchable_gen] = False
+    if not np.isin(live.island[live.bus], live.island[topology.gen_bus[regulates]]).all():
+        return "an island holds no voltage"
+    guess = jaxopf.Prediction(answer.pg, answer.vm[topology.gen_bus])
+    flow = jax.device_get(jaxopf.power_flow_at(plain.grid, guess))
+    assert flow.converged, f"the power flow ends as {jaxopf.Status(flow.status).name}"
+    np.testing.assert_array_equal(flow.dead, answer.dead, "the dead buses")
+    assert_near(flow.vm[live.bus], answer.vm[live.bus], STATE, "vm")
+    for name in ("pg", "pf", "qf", "pt", "qt"):
+        assert_near(getattr(flow, name), getattr(answer, name), STATE, name)
+    return "same"
