@@ -1,4 +1,4 @@
-"""Every network that pandapower ships, and a sample of SimBench if that is installed, against `runpp`."""
+"""Every network that pandapower ships, and a sample of SimBench, against `runpp`."""
 
 import inspect
 import itertools
@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pandapower as pp
 import pytest
+import simbench
 from pandapower import networks
 
 import jaxopf
@@ -40,6 +41,12 @@ SIMBENCH = [
     "1-EHV-mixed--0-sw",
     "1-EHV-mixed--2-no_sw",
 ]
+# The sample that CI runs: most kinds of element, switches with distributed generation, and one of SimBench.
+IN_CI = ("example_multivoltage", "create_cigre_network_mv-all", "1-LV-rural1--2-sw")
+
+
+def named(name, value):
+    return pytest.param(value, id=name, marks=[pytest.mark.slow] * (name in IN_CI))
 
 
 def shipped():
@@ -47,7 +54,7 @@ def shipped():
         needed = [p for p in inspect.signature(make).parameters.values() if p.default is p.empty]
         if make.__module__.startswith(networks.__name__) and all(p.kind is p.VAR_KEYWORD for p in needed):
             for arguments in [(), *VARIANTS.get(name, [])]:
-                yield pytest.param(partial(make, *arguments), id="-".join(map(str, (name, *arguments))))
+                yield named("-".join(map(str, (name, *arguments))), partial(make, *arguments))
 
 
 def assert_agrees(net):
@@ -69,6 +76,6 @@ def test_pandapowers_networks(make):
     assert_agrees(make())
 
 
-@pytest.mark.parametrize("code", SIMBENCH)
+@pytest.mark.parametrize("code", [named(code, code) for code in SIMBENCH])
 def test_simbench(code):
-    assert_agrees(pytest.importorskip("simbench").get_simbench_net(code))
+    assert_agrees(simbench.get_simbench_net(code))

@@ -52,13 +52,26 @@ def test_on_a_single_bus_the_marginal_costs_are_equal(solver):
     np.testing.assert_allclose(solver(jaxopf.load_grid(case)).pg, [0.6, 0.3], atol=1e-5)
 
 
+def with_varied_loads(name):
+    grid = jaxopf.load_grid(name)
+    p, q = np.random.default_rng(0).uniform(0.95, 1.05, (2, 4, grid.n_bus))[:, 1]
+    return grid.replace(pd=p * grid.pd, qd=q * grid.qd)
+
+
 @pytest.mark.sweep
 def test_a_long_stall_near_feasibility_is_not_called_infeasible():
-    grid = jaxopf.load_grid("pglib_opf_case13659_pegase")
-    p, q = np.random.default_rng(0).uniform(0.95, 1.05, (2, 4, grid.n_bus))[:, 1]
-    best = ac_opf(grid.replace(pd=p * grid.pd, qd=q * grid.qd), max_iterations=300)
+    best = ac_opf(with_varied_loads("pglib_opf_case13659_pegase"), max_iterations=300)
     assert best.converged
     np.testing.assert_allclose(best.cost, 8949990.44, rtol=1e-5)  # Ipopt's
+
+
+@pytest.mark.slow
+@pytest.mark.sweep
+def test_varied_loads_on_a_smaller_pegase_grid_give_ipopts_cost():
+    grid = with_varied_loads("pglib_opf_case1354_pegase")
+    best, expected = ac_opf(grid), ipopt_opf(grid)
+    assert best.converged and expected.converged
+    np.testing.assert_allclose(best.cost, expected.cost, rtol=1e-5)
 
 
 def test_piecewise_and_reactive_costs_match_matpower():

@@ -115,7 +115,11 @@ def compare(seed, count):
     return tally
 
 
-@pytest.mark.parametrize("seed", [1, *(pytest.param(s, marks=pytest.mark.sweep) for s in range(2, 22))])
+IN_CI = 2  # the seed of the sweep that CI runs too. Unlike the first, it has no reactive limits.
+SWEEP = [pytest.param(s, marks=[pytest.mark.sweep] + [pytest.mark.slow] * (s == IN_CI)) for s in range(2, 22)]
+
+
+@pytest.mark.parametrize("seed", [1, *SWEEP])
 def test_voltages_flows_and_generation_agree_with_pypower(seed):
     tally = compare(seed, 60)
     assert tally["agree"] >= 40 and tally["split"]

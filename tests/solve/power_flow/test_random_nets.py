@@ -173,7 +173,11 @@ def compare(seed, count):
     return tally + collections.Counter(wirings=len(wirings))
 
 
-@pytest.mark.parametrize("seed", [1, *(pytest.param(s, marks=pytest.mark.sweep) for s in range(2, 22))])
+IN_CI = 3  # the seed of the sweep that CI runs too. Unlike the first, it has distributed slack.
+SWEEP = [pytest.param(s, marks=[pytest.mark.sweep] + [pytest.mark.slow] * (s == IN_CI)) for s in range(2, 22)]
+
+
+@pytest.mark.parametrize("seed", [1, *SWEEP])
 def test_every_result_table_agrees_with_runpp(seed):
     tally = compare(seed, 15)
     assert tally["agree"] >= 8 and tally["split"] and tally["wirings"] == 1
