@@ -60,14 +60,14 @@ def energized(topology, numbers) -> Energized:
             kept.add(max(sorted(set(island[fed])), key=lambda label: np.sum(island == label)))
     bus = np.isin(island, list(kept & set(island[has_source])))
 
+    gen = gen_on & bus[at]
+    gen[near] &= gen[far]
+
     anchored = np.zeros(len(bus), bool)
     for label in set(island[bus]):
         named = np.flatnonzero(reference & (island == label))
-        stand_in = np.flatnonzero(has_source & (island == label))[:1]
+        stand_in = np.sort(at[gen & (island[at] == label)])[:1]
         anchored[stand_in if not len(named) else named[:1] if topology.one_reference else named] = True
-
-    gen = gen_on & bus[at]
-    gen[near] &= gen[far]
     return Energized(bus, gen, closed & bus[topology.from_bus], island, anchored, bus_on & ~bus)
 
 

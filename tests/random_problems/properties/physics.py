@@ -37,17 +37,16 @@ def _energizes_the_same(one: Problem, other: Problem) -> bool:
 
 
 def violations_are_zero(case: Case) -> str:
+    """All but the load of a dead bus, which counts as its imbalance."""
     if not case.solved:
         return "unsolved"
     plain, answer, live = _without_terms(case), case.answer, case.problem.live
     if not _energizes_the_same(plain, case.problem):
         return "the terms change what is energized"
-    served = plain.changed({name: plain.numbers[name] * live.bus for name in ("pd", "qd")})
-    if not _energizes_the_same(served, case.problem):
-        return "the terms change what is energized"
-    broken = jaxopf.physics.violations(served.grid, answer.vm, answer.va, answer.pg, answer.qg)
+    broken = jaxopf.physics.violations(plain.grid, answer.vm, answer.va, answer.pg, answer.qg)
+    unserved = {f"{kind}_balance": np.abs(plain.numbers[f"{kind}d"]) * live.stranded for kind in "pq"}
     for name, amounts in jax.device_get(broken)._asdict().items():
-        assert_near(amounts, 0, FEASIBLE, f"the violation of {name}")
+        assert_near(amounts, unserved.get(name, 0), FEASIBLE, f"the violation of {name}")
     return "feasible"
 
 
