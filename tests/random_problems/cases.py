@@ -93,7 +93,7 @@ class Case:
 
 def solved_cases(problems: Sequence[Problem]) -> list[Case]:
     """Problems of one structure, with the answers of `ac_opf`."""
-    return list(map(Case, problems, solvers.ac_opf(problems)))
+    return list(map(Case, problems, solvers.in_batches(problems)))
 
 
 def assert_near(found: np.ndarray, expected: np.ndarray, tolerance: float | np.ndarray, what: str) -> None:

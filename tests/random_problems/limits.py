@@ -68,12 +68,12 @@ def _linear_constraints(random, structure: Structure, live, point: dict) -> dict
     matrix = pattern * random.uniform(0.3, 1, pattern.shape) * random.choice([-1, 1], pattern.shape)
     below, above = (_margin(random, _POWER, rows, _FEW, missing=2 * _NO_LIMIT) for _ in range(2))
     if rows:
-        # Only a difference within an island is free of the choice of reference. A dead end counts as zero.
+        # Only a difference within an island is free of the choice of reference.
         ends = np.flatnonzero(pattern[ANGLE_ROW])
-        joined = live.island[ends[0]] == live.island[ends[1]]
-        matrix[ANGLE_ROW, ends] = np.where(joined | ~live.bus[ends], [1, -1], 0)
-        below[ANGLE_ROW] *= _ANGLE / _POWER
-        above[ANGLE_ROW] *= _ANGLE / _POWER
+        stretch = _ANGLE / _POWER if live.island[ends[0]] == live.island[ends[1]] else np.inf
+        matrix[ANGLE_ROW, ends] = 1, -1
+        below[ANGLE_ROW] *= stretch
+        above[ANGLE_ROW] *= stretch
         matrix[REPEATED_ROW] = matrix[EQUATION_ROW]
         below[EQUATION_ROW] = above[EQUATION_ROW] = 0
         below[REPEATED_ROW] = above[REPEATED_ROW] = 0 if random.random() < _REPEATED_EQUATION else np.inf

@@ -72,9 +72,11 @@ class Peer(Program):
         self._inject(bus, -load("p") - n["gs"][bus] * vm**2, -load("q") + bs * vm**2)
 
     def _stranded_load(self, bus: int) -> None:
-        """A dead bus's load is not served. That costs something only where shedding has a price."""
+        """A dead bus's load cannot be served, so it must be shed."""
         if self._may_shed(bus):
             self.objective += self._cost_of_shedding(bus)
+        elif self.numbers["pd"][bus] != 0 or (self.ac and self.numbers["qd"][bus] != 0):
+            self.impossible = True
 
     def _may_shed(self, bus: int) -> bool:
         price = self.numbers.get("shedding.price")

@@ -21,6 +21,7 @@ from tests.random_problems.structures import special_gens
 _BRANCH_OUTAGES = 0.25, 0.35, 0.25, 0.15  # the chances of none, one, two and three
 _GEN_OUTAGE, _SLACK_OUTAGE, _REFERENCE_CUT_OFF, _FEEDER_CUT_OFF = 0.08, 0.12, 0.12, 0.25
 _ZERO_CAPACITY, _UNLOADED_ISLAND, _OVERLOAD = 0.3, 0.45, 0.04
+_STRANDED_LOAD, _STRANDED_LOAD_IF_SHED = 0.1, 0.6
 _WIDE = 10.0  # p.u.: a limit on power that no operating point comes near
 
 
@@ -124,17 +125,19 @@ def _outages(random, structure: Structure) -> dict:
 
 
 def _unload_some_islands(random, structure: Structure, numbers: dict) -> None:
-    """Take the load off some of the smaller islands, which are then dead unless they have a reference."""
+    """Take the load off some small islands, and off most of those that nothing feeds."""
     live = energized(structure.topology, numbers)
+    stays = _STRANDED_LOAD_IF_SHED if "shedding" in structure.terms else _STRANDED_LOAD
     labels, sizes = np.unique(live.island[structure.topology.bus_on], return_counts=True)
     for label, size in zip(labels, sizes, strict=True):
-        if size < sizes.max() and random.random() < _UNLOADED_ISLAND:
+        chance = _UNLOADED_ISLAND * (size < sizes.max()) if live.bus[label] else 1 - stays
+        if random.random() < chance:
             numbers["pd"][live.island == label] = numbers["qd"][live.island == label] = 0
 
 
 def _operating_point(random, structure: Structure, numbers: dict) -> dict[str, np.ndarray]:
     """A point that balances near the set-points. If there is none, it is where the peer gave up."""
-    sizes = structure.topology.sizes
+    sizes, live = structure.topology.sizes, energized(structure.topology, numbers)
     gens, buses = sizes["gen"], sizes["bus"]
     wide = {name: np.full(sizes["branch"], np.inf) for name in ("rate", "angmax")} | {
         "angmin": np.full(sizes["branch"], -np.inf),
@@ -144,6 +147,8 @@ def _operating_point(random, structure: Structure, numbers: dict) -> dict[str, n
         "curve_q": np.zeros(sizes["curve"]),
         "curve_max": np.full(sizes["curve"], np.inf),
         "linear": np.zeros((0, 0)),
+        "pd": numbers["pd"] * live.bus,
+        "qd": numbers["qd"] * live.bus,
     }
     distance = {
         "cost_p": np.stack([np.zeros(gens), -2 * numbers["pg"], np.ones(gens)], 1),

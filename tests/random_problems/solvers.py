@@ -1,7 +1,8 @@
-"""The library's solvers on random problems. Each compiles once for a structure, and solves in batches."""
+"""The library's solvers on random problems. Each compiles once for a structure."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from operator import itemgetter
 
 import jax
 import jax.numpy as jnp
@@ -21,31 +22,31 @@ def _terms(problem: Problem) -> tuple:
     return tuple(terms_of(problem).values())
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _batch(solver: Callable, structure: Structure, numbers: dict, tol: float) -> Solution:
-    def solve(own: dict) -> Solution:
-        problem = Problem(structure, 0, own)
-        return solver(problem.grid, terms=_terms(problem), tol=tol)
-
-    return jax.vmap(solve)(numbers)
+def _with_kinks(structure: Structure, tol: float, numbers: dict) -> Solution:
+    """The batches and the gradient both call this, so the solver is traced once for the two."""
+    problem = Problem(structure, 0, numbers)
+    return jaxopf.ac_opf(problem.grid, terms=_terms(problem), tol=tol, kinks=True)
 
 
-def _solve_all(solver: Callable, problems: Sequence[Problem], tol: float = _DEFAULT_TOL) -> list[Solution]:
+@partial(jax.jit, static_argnums=0)
+def _batch(structure: Structure, tol: float, numbers: dict) -> Solution:
+    return jax.vmap(partial(_with_kinks, structure, tol))(numbers)
+
+
+def in_batches(problems: Sequence[Problem], tol: float = _DEFAULT_TOL) -> list[Solution]:
+    """The answers of `ac_opf` under `vmap`, to problems of one structure."""
     answers = []
     for first in range(0, len(problems), BATCH):
         own = [problem.numbers for problem in problems[first : first + BATCH]]
         numbers = jax.tree.map(lambda *rows: np.stack(rows), *own, *own[:1] * (BATCH - len(own)))
-        solved = jax.device_get(_batch(solver, problems[0].structure, numbers, tol))
-        answers += [jax.tree.map(lambda rows, k=k: rows[k], solved) for k in range(len(own))]
+        solved = jax.device_get(_batch(problems[0].structure, tol, numbers))
+        answers += [jax.tree.map(itemgetter(k), solved) for k in range(len(own))]
     return answers
 
 
-ac_opf = partial(_solve_all, jaxopf.ac_opf)
-dc_opf = partial(_solve_all, jaxopf.dc_opf)
-
-
-def ipopt_opf(problem: Problem) -> Solution:
-    return jax.device_get(jaxopf.ipopt_opf(problem.grid, terms=_terms(problem)))
+def alone(solver: Callable[..., Solution], problem: Problem) -> Solution:
+    """The answer of a plain call, with no batch and no option."""
+    return jax.device_get(solver(problem.grid, terms=_terms(problem)))
 
 
 def outputs(problem: Problem, answer: Solution) -> jax.Array:
@@ -54,15 +55,14 @@ def outputs(problem: Problem, answer: Solution) -> jax.Array:
 
 
 @partial(jax.jit, static_argnums=0)
-def _gradient(structure: Structure, numbers: dict, weights: np.ndarray) -> tuple[dict, Solution]:
+def _gradient(structure: Structure, tol: float, numbers: dict, weights: np.ndarray) -> tuple[dict, Solution]:
     def weighted(own: dict) -> tuple[jax.Array, Solution]:
-        problem = Problem(structure, 0, own)
-        answer = jaxopf.ac_opf(problem.grid, terms=_terms(problem), tol=TIGHT, kinks=True)
-        return weights @ outputs(problem, answer), answer
+        answer = _with_kinks(structure, tol, own)
+        return weights @ outputs(Problem(structure, 0, own), answer), answer
 
     return jax.grad(weighted, has_aux=True)(numbers)
 
 
 def gradient(problem: Problem, weights: np.ndarray) -> tuple[dict, Solution]:
     """The gradient of a weighted sum of the `outputs` by each of the problem's numbers, and the answer."""
-    return jax.device_get(_gradient(problem.structure, problem.numbers, weights))
+    return jax.device_get(_gradient(problem.structure, TIGHT, problem.numbers, weights))

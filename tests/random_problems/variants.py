@@ -15,6 +15,8 @@ _DECADES = 8  # units lie within this many powers of ten of p.u., and a limit is
 _BASE_RATIOS = 0.1, 0.4, 2.5, 10.0
 # The numbers that decide what is energized.
 _SWITCHES = ("pd", "qd", "pg", "pmin", "pmax", "gen_on", "branch_on")
+# These count at a dead bus that is in service: its load must be shed, at that price.
+_DEMAND = ("pd", "qd", "shedding.price")
 
 # The power of 1 p.u. that each number is proportional to. Costs have one for each column.
 _DIMENSIONS = {
@@ -70,17 +72,16 @@ def with_dead_parts_changed(problem: Problem, random: np.random.Generator) -> Pr
     dead = {"bus": ~live.bus, "gen": ~live.gen, "branch": ~live.branch}
     dead |= {axis: dead["gen"][getattr(topology, name)] for name, axis in GEN_ROWS.items()}
     columns = np.concatenate([dead[axis] for axis in ("bus", "bus", "gen", "gen")])
-    # A dead bus sheds all of its load, and that is paid for.
-    paid = ("pd", "shedding.price") if "shedding" in structure.terms else ()
 
     for name, old in problem.numbers.items():
         axis, rows = structure.elements(name)
         new = old * random.uniform(0.2, 5, old.shape) + random.uniform(0, 1, old.shape)
         if name == "linear":
             problem = problem.changed({name: np.where(columns, old * random.uniform(0.2, 5, old.shape), old)})
-        elif axis in dead and name not in paid:
+        elif axis in dead:
+            free = ~topology.bus_on if name in _DEMAND else dead[axis]
             new = 1.0 * (random.random(old.shape) < 0.5) if name.endswith("_on") else new
-            changed = problem.changed({name: np.where(dead[axis][rows], new.T, old.T).T})
+            changed = problem.changed({name: np.where(free[rows], new.T, old.T).T})
             if name not in _SWITCHES or all(map(np.array_equal, changed.live[:3], live[:3])):
                 problem = changed
     return problem

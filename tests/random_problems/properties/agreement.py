@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxopf import Status
+from jaxopf import Status, dc_opf, ipopt_opf
 from tests.random_problems import solvers
 from tests.random_problems.cases import Case
 
@@ -25,11 +25,12 @@ def ac_opf_agrees_with_the_peer(case: Case) -> str:
 
 
 def dc_opf_agrees_with_the_peer(case: Case) -> str:
-    return _against_the_peer(Case(case.problem, solvers.dc_opf([case.problem])[0], ac=False))
+    return _against_the_peer(Case(case.problem, solvers.alone(dc_opf, case.problem), ac=False))
 
 
 def ipopt_agrees_with_ac_opf(case: Case) -> str:
-    other = Case(case.problem, solvers.ipopt_opf(case.problem))
+    other = Case(case.problem, solvers.alone(ipopt_opf, case.problem))
+    other.peer = case.peer
     assert other.solved == case.solved, f"ac_opf ends as {case.status}, and ipopt_opf as {other.status}"
     np.testing.assert_array_equal(other.answer.dead, case.answer.dead, "the dead buses")
     if not case.solved:

@@ -37,7 +37,7 @@ def _differences(case: Case, direction: Direction, weights: np.ndarray) -> np.nd
         )
         for steps in (1, 2, -1, -2)
     ]
-    answers = solvers.ac_opf(moved, TIGHT)
+    answers = solvers.in_batches(moved, TIGHT)
     if not all(answer.converged for answer in answers):
         return None
     here, *there = (weights @ solvers.outputs(problem, answer) for answer in (case.answer, *answers))
@@ -97,7 +97,7 @@ def _sensitivities(case: Case) -> Direction:
         found["emissions.cap"] = -n["emissions.unit"] * case.terms["emissions"].price
     for kind, limit in (("stator", "square"), ("loss", "most")):
         if kind in case.terms:
-            found[f"{kind}.{limit}"] = -n[f"{kind}.unit"] * case.terms[kind].mu[0][structure.rows(kind)]
+            found[f"{kind}.{limit}"] = -n[f"{kind}.unit"] * case.terms[kind].mu[0]
     for (lower, upper), mu in signed.items():
         found |= {lower: -np.minimum(mu, 0), upper: -np.maximum(mu, 0)}
     return found
@@ -108,7 +108,7 @@ def multipliers_match_differences(case: Case) -> str:
     if not case.solved:
         return "unsolved"
     problem = case.problem
-    tight = Case(problem, solvers.ac_opf([problem], TIGHT)[0])
+    tight = Case(problem, solvers.in_batches([problem], TIGHT)[0])
     if not tight.solved:
         return "unsolved at the tight tolerance"
     if not case.peer.has_unique_multipliers(case.peer.pack(tight.point)):

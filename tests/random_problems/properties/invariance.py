@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from jaxopf import ac_opf
 from tests.random_problems import variants
 from tests.random_problems.cases import Case, assert_near, solved_cases
-from tests.random_problems.solvers import BATCH
+from tests.random_problems.solvers import BATCH, alone
 from tests.random_problems.tolerances import DISPATCH, FEASIBLE, MULTIPLIER
 
 
@@ -35,7 +36,7 @@ def _multipliers(case: Case) -> dict[str, np.ndarray]:
         found["linear"] = answer.mu_linear * variants.linear_units(problem)
     for kind, result in case.terms.items():
         if (unit := problem.numbers.get(f"{kind}.unit")) is not None:
-            found[kind] = unit * (result.mu[0][problem.structure.rows(kind)] if result.mu else result.price)
+            found[kind] = unit * (result.mu[0] if result.mu else result.price)
     return {name: value / problem.typical_cost for name, value in found.items()}
 
 
@@ -75,7 +76,8 @@ def dead_parts_do_not_matter(case: Case) -> str:
 
 def order_and_base_do_not_matter(case: Case) -> str:
     _, order, per_unit = variants.restatement(case.problem.structure)
-    [other] = solved_cases([variants.restated(case.problem)])
+    restated = variants.restated(case.problem)
+    other = Case(restated, alone(ac_opf, restated))
     np.testing.assert_array_equal(other.answer.dead, ~other.problem.live.bus, "the dead buses")
     if not np.array_equal(other.problem.live.bus, case.problem.live.bus[order["bus"]]):
         return "the order breaks a tie between islands"
