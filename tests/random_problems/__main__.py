@@ -2,6 +2,7 @@
 
 import argparse
 import multiprocessing
+import os
 import sys
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -13,6 +14,8 @@ _SEEDS, _SAMPLES = 10, 100  # each seed is a structure that compiles, and each s
 
 
 def _check_seed(seed: int, samples: list[int], names: list[str]) -> Tally:
+    # Compiling takes far longer than solving.
+    os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
     jaxopf.configure(cores=1, cache=False)
     return check_all(draw_cases(seed, samples), names)
 

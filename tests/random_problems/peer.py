@@ -149,11 +149,11 @@ class Peer(Program):
         for row, weights in enumerate(n["linear"]):
             unit = np.abs(weights[taking_part]).max(initial=0) or np.abs(weights).max() or 1.0
             whole = np.append(weights * taking_part, [n["linear_min"][row], n["linear_max"][row]]) / unit
-            repeated = any(np.allclose(whole, other) for other in stated)  # Ipopt needs independent equations
+            repeated = any(np.allclose(whole, other) for other in stated)
             stated.append(whole)
-            if not repeated and (self.ac or not weights[reactive].any()):
+            if self.ac or not weights[reactive].any():
                 value = sum(weights[k] / unit * variables[k] for k in np.flatnonzero(weights))
-                self._between(value, "linear_min", "linear_max", row, unit=unit)
+                self._between(value, "linear_min", "linear_max", row, unit=unit, repeated=repeated)
 
     def _user_functions(self) -> None:
         n = self.numbers
@@ -206,14 +206,14 @@ class Peer(Program):
         self.objective += price[row] * unit * excess
         return excess
 
-    def _between(self, value, lower: str | None, upper: str, index, excess=0.0, unit: float = 1.0) -> None:
+    def _between(self, value, lower: str | None, upper: str, index, excess=0.0, unit=1.0, repeated=False) -> None:
         """lower - excess <= value <= upper + excess, for the limits with these names."""
         low, high = self.numbers[lower][index] / unit if lower else -np.inf, self.numbers[upper][index] / unit
         if isinstance(excess, casadi.SX):
             self.require(value + excess, lower=low)
             self.require(value - excess, upper=high)
         else:
-            self.require(value, low, high)
+            self.require(value, low, high, repeated)
         for name, side, limit in ((lower, -1, low), (upper, 1, high)):
             if np.isfinite(limit) and low != high:
                 self.watch(Limit(name, index, side, unit), side * (limit - value))

@@ -50,6 +50,7 @@ class Program:
         self.objective = casadi.SX(0)
         self.impossible = False
         self._keys, self._symbols, self._start, self._bounds = [], [], [], {}
+        self._stated = []  # each constraint with its limits, before any is merged into a variable's bounds
         self._rows, self._row_bounds, self._limits, self._distances = [], [], [], []
 
     def variable(self, name: str, row: int, start: float, lower: float = -np.inf, upper: float = np.inf):
@@ -57,11 +58,16 @@ class Program:
         self._keys.append((name, row))
         self._symbols.append(symbol)
         self._start.append(start)
-        self._bounds[symbol.name()] = lower, upper
+        self._bounds[symbol.name()] = -np.inf, np.inf
+        self.require(symbol, lower, upper)
         return symbol
 
-    def require(self, value, lower: float = -np.inf, upper: float = np.inf) -> None:
+    def require(self, value, lower: float = -np.inf, upper: float = np.inf, repeated: bool = False) -> None:
+        """lower <= value <= upper. Ipopt fails on dependent equations, so it does not get a `repeated` one."""
+        if lower == -np.inf and upper == np.inf:
+            return
         value = casadi.SX(value)
+        self._stated.append((value, (lower, upper)))
         self.impossible |= lower > upper
         if value.is_constant():
             self.impossible |= not lower - _ROUNDING <= float(value) <= upper + _ROUNDING
@@ -69,7 +75,7 @@ class Program:
             low, high = self._bounds[value.name()]
             low, high = self._bounds[value.name()] = max(low, lower), min(high, upper)
             self.impossible |= low > high
-        elif np.isfinite([lower, upper]).any():
+        elif not repeated:
             self._rows.append(value)
             self._row_bounds.append((lower, upper))
 
@@ -108,9 +114,8 @@ class Program:
 
     def has_unique_multipliers(self, x: np.ndarray) -> bool:
         """Whether the gradients of the constraints that bind at this point are linearly independent."""
-        functions = _column([*self._symbols, *self._rows])
-        values = self.evaluate([functions], x)
-        lower, upper = _sides([*self._bounds.values(), *self._row_bounds])
+        functions = _column(value for value, _ in self._stated)
+        values, (lower, upper) = self.evaluate([functions], x), _sides(sides for _, sides in self._stated)
         jacobian = casadi.Function("jacobian", [self._x], [casadi.jacobian(functions, self._x)])(x).full()
         binding = jacobian[np.minimum(values - lower, upper - values) < BINDING]
         return np.linalg.matrix_rank(binding, tol=INDEPENDENT) == len(binding)

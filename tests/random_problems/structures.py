@@ -8,7 +8,6 @@ import numpy as np
 from jaxopf.grid import ISOLATED, PQ, PV, REFERENCE, Topology
 from tests.random_problems.problem import TERM_AXES, Structure
 
-EVERY_FEATURE = 0  # the seed whose structure has them all
 GRID_FEATURES = (
     "isolated_bus",
     "dc_lines",
@@ -24,12 +23,15 @@ GRID_FEATURES = (
     "one_reference",
 )
 FEATURES = (*GRID_FEATURES, *TERM_AXES)
+# Two seeds have chosen features: all of them, and a few that compile quickly, with each kind of user's function.
+EVERY_FEATURE, FEW_FEATURES = 0, 1
+_CHOSEN = {EVERY_FEATURE: FEATURES, FEW_FEATURES: ("deviation", "stator", "emissions", "dc_lines", "zip_loads")}
 # The terms that take `at`, and how many elements each gets.
 PLACED = {"taps": 2, "shifts": 1, "shunts": 2, "stator": 2, "fuel_cell": 2}
 # The rows of the linear constraints. The last is a copy of the equation, which only some samples enforce.
 ACTIVE_ROW, MIXED_ROW, ANGLE_ROW, EQUATION_ROW, REPEATED_ROW = range(5)
 
-_FEATURE_CHANCE = 0.55  # any two features then meet in about three of ten structures
+_FEATURE_CHANCE = 0.45  # any two features then meet in one structure of five
 _CORE, _SECOND_AREA, _MOST_BUSES = (
     3,
     2,
@@ -39,9 +41,9 @@ _CORE, _SECOND_AREA, _MOST_BUSES = (
 
 def draw_structure(seed: int) -> Structure:
     random = np.random.default_rng([seed, 0])
-    features = {name for name in FEATURES if seed == EVERY_FEATURE or random.random() < _FEATURE_CHANCE}
-    if "several_slacks" not in features:
-        features.discard("one_reference")
+    features = set(_CHOSEN.get(seed) or (name for name in FEATURES if random.random() < _FEATURE_CHANCE))
+    if "one_reference" in features:
+        features.add("several_slacks")
     topology = _topology(random, features, seed == EVERY_FEATURE)
     machines = np.setdiff1d(np.arange(len(topology.gen_bus)), special_gens(topology))
     candidates = {

@@ -20,7 +20,7 @@ STATE = 1e-4
 
 # The solver's `tol` for finite differences, which divide its error by the step.
 TIGHT = 1e-9
-# The relative step. Its square is the truncation error, and TIGHT over it the rounding error.
-STEP = 1e-4
-# The error of a derivative, over 1 plus its size: those two errors, times the problem's conditioning.
-DERIVATIVE = 2e-3
+# The relative steps. The second is tried if the first fails, as when limits start to bind on both sides.
+STEPS = 1e-5, 1e-6
+# The error of a derivative, over 1 plus its size. Differences have up to 4 TIGHT / step, or 4e-4.
+DERIVATIVE = 1e-3

@@ -13,6 +13,7 @@ from tests.random_problems.tolerances import SLACK
 
 _DECADES = 8  # units lie within this many powers of ten of p.u., and a limit is moved as far out
 _BASE_RATIOS = 0.1, 0.4, 2.5, 10.0
+_LOWEST = {"vmin": 0.0, "taps.lower": 0.1}  # a magnitude is not negative, and a tap must be above zero
 # The numbers that decide what is energized.
 _SWITCHES = ("pd", "qd", "pg", "pmin", "pmax", "gen_on", "branch_on")
 # These count at a dead bus that is in service: its load must be shed, at that price.
@@ -61,7 +62,7 @@ def with_slack_limits_moved(
             moved = numbers[name][index] + side * unit * outward
             # The signs of a generator's limits say whether it is a source or a load.
             if name not in ("pmin", "pmax") or np.sign(moved) == np.sign(numbers[name][index]):
-                numbers[name][index] = max(moved, 0) if name == "vmin" else moved
+                numbers[name][index] = max(moved, _LOWEST.get(name, -np.inf))
     return problem.changed(numbers)
 
 

@@ -6,10 +6,11 @@ from tests.random_problems import solvers
 from tests.random_problems.cases import Case
 from tests.random_problems.problem import Problem
 from tests.random_problems.structures import EQUATION_ROW, REPEATED_ROW
-from tests.random_problems.tolerances import DERIVATIVE, STEP, TIGHT
+from tests.random_problems.tolerances import DERIVATIVE, STEPS, TIGHT
 
 Direction = dict[str, np.ndarray]
-# These move by less, as a hundredth of their value is already their whole range.
+_UNSOLVED = "unsolved at the tight tolerance"
+# These move a tenth as far, as their whole range is a tenth of their value.
 _NEAR_ONE = ("vmin", "vmax", "tap", "taps.lower", "taps.upper")
 
 
@@ -28,29 +29,30 @@ def _direction(problem: Problem, random: np.random.Generator, names) -> Directio
     return {name: share * np.where(np.isfinite(n[name]), n[name], 0) for name, share in shares.items()}
 
 
-def _differences(case: Case, direction: Direction, weights: np.ndarray) -> np.ndarray | None:
+def _differences(case: Case, direction: Direction, weights: np.ndarray, step: float) -> np.ndarray | None:
     """The forward and the backward derivative, each to second order. None if a step is not solved."""
-    problem = case.problem
+    problem, n = case.problem, case.problem.numbers
     moved = [
-        problem.changed(
-            {name: problem.numbers[name] + steps * STEP * change for name, change in direction.items()}
-        )
-        for steps in (1, 2, -1, -2)
+        problem.changed({name: n[name] + length * change for name, change in direction.items()})
+        for length in (step, 2 * step, -step, -2 * step)
     ]
     answers = solvers.in_batches(moved, TIGHT)
     if not all(answer.converged for answer in answers):
         return None
     here, *there = (weights @ solvers.outputs(problem, answer) for answer in (case.answer, *answers))
     one, two = np.reshape(there, (2, 2)).T
-    return np.array([1, -1]) * (4 * one - two - 3 * here) / (2 * STEP)
+    return np.array([1, -1]) * (4 * one - two - 3 * here) / (2 * step)
 
 
-def _assert_matches(derivative: float, differences: np.ndarray, what: str) -> None:
+def _compare(case: Case, gradient: Direction, direction: Direction, weights: np.ndarray) -> str:
     """One side is enough, since a limit may start to bind within the other side's steps."""
-    near = np.abs(derivative - differences) <= DERIVATIVE * (1 + np.abs(differences))
-    assert near.any(), (
-        f"{what} is {derivative:.6g}, but the forward and backward differences are {differences}"
-    )
+    derivative = sum(np.sum(gradient[name] * change) for name, change in direction.items())
+    for step in STEPS:
+        if (differences := _differences(case, direction, weights, step)) is None:
+            return _UNSOLVED
+        if np.any(np.abs(derivative - differences) <= DERIVATIVE * (1 + np.abs(differences))):
+            return "match"
+    raise AssertionError(f"the derivative is {derivative:.6g}, but the differences are {differences}")
 
 
 def gradients_match_differences(case: Case) -> str:
@@ -61,21 +63,17 @@ def gradients_match_differences(case: Case) -> str:
     weights = np.append(1.0, random.uniform(-1, 1, len(case.answer.pg)))
     gradient, answer = solvers.gradient(problem, weights)
     if not answer.converged:
-        return "unsolved at the tight tolerance"
+        return _UNSOLVED
     broken = [name for name, part in gradient.items() if not np.isfinite(part).all()]
     assert not broken, f"the gradient by {broken} is not finite"
     if answer.kink:
         return "on a kink"
     direction = _direction(problem, random, [name for name in problem.numbers if not name.endswith("_on")])
-    if (differences := _differences(Case(problem, answer), direction, weights)) is None:
-        return "unsolved at the tight tolerance"
-    derivative = sum(np.sum(gradient[name] * change) for name, change in direction.items())
-    _assert_matches(derivative, differences, "the derivative")
-    return "match"
+    return _compare(Case(problem, answer), gradient, direction, weights)
 
 
 def _sensitivities(case: Case) -> Direction:
-    """d objective / d number as the multipliers give it, for the loads and each kind of limit."""
+    """The gradient that the multipliers imply, by the loads and each kind of limit, over the typical cost."""
     answer, structure, n = case.answer, case.problem.structure, case.problem.numbers
     signed = {
         ("vmin", "vmax"): answer.mu_vm,
@@ -100,7 +98,7 @@ def _sensitivities(case: Case) -> Direction:
             found[f"{kind}.{limit}"] = -n[f"{kind}.unit"] * case.terms[kind].mu[0]
     for (lower, upper), mu in signed.items():
         found |= {lower: -np.minimum(mu, 0), upper: -np.maximum(mu, 0)}
-    return found
+    return {name: value / case.problem.typical_cost for name, value in found.items()}
 
 
 def multipliers_match_differences(case: Case) -> str:
@@ -110,14 +108,10 @@ def multipliers_match_differences(case: Case) -> str:
     problem = case.problem
     tight = Case(problem, solvers.in_batches([problem], TIGHT)[0])
     if not tight.solved:
-        return "unsolved at the tight tolerance"
+        return _UNSOLVED
     if not case.peer.has_unique_multipliers(case.peer.pack(tight.point)):
         return "not unique"
     sensitivities = _sensitivities(tight)
     direction = _direction(problem, problem.random("multipliers"), sensitivities)
     objective_alone = np.append(1.0, np.zeros(len(case.answer.pg)))
-    if (differences := _differences(tight, direction, objective_alone)) is None:
-        return "unsolved at the tight tolerance"
-    derivative = sum(np.sum(sensitivities[name] * change) for name, change in direction.items())
-    _assert_matches(derivative / problem.typical_cost, differences, "the derivative from the multipliers")
-    return "match"
+    return _compare(tight, sensitivities, direction, objective_alone)

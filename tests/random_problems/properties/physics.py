@@ -4,9 +4,10 @@ import jax
 import numpy as np
 
 import jaxopf
-from jaxopf.grid import REFERENCE
+from jaxopf.grid import PQ, REFERENCE
 from tests.random_problems.cases import Case, assert_near
 from tests.random_problems.problem import Problem
+from tests.random_problems.structures import special_gens
 from tests.random_problems.tolerances import FEASIBLE, STATE
 from tests.random_problems.variants import linear_units, with_linear_rows_times
 
@@ -36,6 +37,12 @@ def _energizes_the_same(one: Problem, other: Problem) -> bool:
     return np.array_equal(one.live.bus, other.live.bus)
 
 
+def _in_each_island(problem: Problem, gens: np.ndarray) -> bool:
+    """Whether each energized island has one of these generators."""
+    live = problem.live
+    return np.isin(live.island[live.bus], live.island[problem.structure.topology.gen_bus[gens]]).all()
+
+
 def violations_are_zero(case: Case) -> str:
     """All but the load of a dead bus, which counts as its imbalance."""
     if not case.solved:
@@ -51,9 +58,17 @@ def violations_are_zero(case: Case) -> str:
 
 
 def power_flow_has_the_same_dead_buses(case: Case) -> str:
-    flow = jaxopf.power_flow(case.problem.grid)
-    np.testing.assert_array_equal(flow.dead, case.answer.dead, "the dead buses")
-    return "same, with a dead island" if case.problem.live.stranded.any() else "same"
+    """`power_flow` also needs a slack in each island, and takes none from a PQ bus."""
+    grid, live, topology = case.problem.grid, case.problem.live, case.problem.structure.topology
+    flow = jaxopf.power_flow_at(grid, jaxopf.Prediction(grid.pg, grid.vg))
+    np.testing.assert_array_equal(flow.dead, case.answer.dead, "the dead buses of power_flow_at")
+    dead, slacks = np.asarray(jaxopf.power_flow(grid).dead), live.gen & (topology.bus_type[topology.gen_bus] != PQ)
+    slacks[special_gens(topology)] = False
+    if not _in_each_island(case.problem, slacks):
+        assert dead[case.answer.dead].all(), "power_flow energizes a bus that is dead in the OPF"
+        return "same in power_flow_at, with an island that has no PV machine"
+    np.testing.assert_array_equal(dead, case.answer.dead, "the dead buses of power_flow")
+    return "same, with a dead island" if live.stranded.any() else "same"
 
 
 def power_flow_reproduces_the_answer(case: Case) -> str:
@@ -73,7 +88,7 @@ def power_flow_reproduces_the_answer(case: Case) -> str:
         return "the dispatch changes what is energized"
     regulates = live.gen & (~fixed | (topology.bus_type[topology.gen_bus] == REFERENCE))
     regulates[topology.dispatchable_gen] = False
-    if not np.isin(live.island[live.bus], live.island[topology.gen_bus[regulates]]).all():
+    if not _in_each_island(case.problem, regulates):
         return "an island holds no voltage"
     guess = jaxopf.Prediction(answer.pg, answer.vm[topology.gen_bus])
     flow = jax.device_get(jaxopf.power_flow_at(plain.grid, guess))
