@@ -206,7 +206,9 @@ class Peer(Program):
         self.objective += price[row] * unit * excess
         return excess
 
-    def _between(self, value, lower: str | None, upper: str, index, excess=0.0, unit=1.0, repeated=False) -> None:
+    def _between(
+        self, value, lower: str | None, upper: str, index, excess=0.0, unit=1.0, repeated=False
+    ) -> None:
         """lower - excess <= value <= upper + excess, for the limits with these names."""
         low, high = self.numbers[lower][index] / unit if lower else -np.inf, self.numbers[upper][index] / unit
         if isinstance(excess, casadi.SX):

@@ -50,7 +50,7 @@ class Program:
         self.objective = casadi.SX(0)
         self.impossible = False
         self._keys, self._symbols, self._start, self._bounds = [], [], [], {}
-        self._stated = []  # each constraint with its limits, before any is merged into a variable's bounds
+        self._required = []  # each constraint with its limits, before any is merged into a variable's bounds
         self._rows, self._row_bounds, self._limits, self._distances = [], [], [], []
 
     def variable(self, name: str, row: int, start: float, lower: float = -np.inf, upper: float = np.inf):
@@ -67,7 +67,7 @@ class Program:
         if lower == -np.inf and upper == np.inf:
             return
         value = casadi.SX(value)
-        self._stated.append((value, (lower, upper)))
+        self._required.append((value, (lower, upper)))
         self.impossible |= lower > upper
         if value.is_constant():
             self.impossible |= not lower - _ROUNDING <= float(value) <= upper + _ROUNDING
@@ -114,8 +114,8 @@ class Program:
 
     def has_unique_multipliers(self, x: np.ndarray) -> bool:
         """Whether the gradients of the constraints that bind at this point are linearly independent."""
-        functions = _column(value for value, _ in self._stated)
-        values, (lower, upper) = self.evaluate([functions], x), _sides(sides for _, sides in self._stated)
+        functions = _column(value for value, _ in self._required)
+        values, (lower, upper) = self.evaluate([functions], x), _sides(sides for _, sides in self._required)
         jacobian = casadi.Function("jacobian", [self._x], [casadi.jacobian(functions, self._x)])(x).full()
         binding = jacobian[np.minimum(values - lower, upper - values) < BINDING]
         return np.linalg.matrix_rank(binding, tol=INDEPENDENT) == len(binding)

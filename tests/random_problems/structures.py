@@ -25,7 +25,10 @@ GRID_FEATURES = (
 FEATURES = (*GRID_FEATURES, *TERM_AXES)
 # Two seeds have chosen features: all of them, and a few that compile quickly, with each kind of user's function.
 EVERY_FEATURE, FEW_FEATURES = 0, 1
-_CHOSEN = {EVERY_FEATURE: FEATURES, FEW_FEATURES: ("deviation", "stator", "emissions", "dc_lines", "zip_loads")}
+_CHOSEN = {
+    EVERY_FEATURE: FEATURES,
+    FEW_FEATURES: ("deviation", "stator", "emissions", "dc_lines", "zip_loads"),
+}
 # The terms that take `at`, and how many elements each gets.
 PLACED = {"taps": 2, "shifts": 1, "shunts": 2, "stator": 2, "fuel_cell": 2}
 # The rows of the linear constraints. The last is a copy of the equation, which only some samples enforce.

@@ -62,7 +62,10 @@ def power_flow_has_the_same_dead_buses(case: Case) -> str:
     grid, live, topology = case.problem.grid, case.problem.live, case.problem.structure.topology
     flow = jaxopf.power_flow_at(grid, jaxopf.Prediction(grid.pg, grid.vg))
     np.testing.assert_array_equal(flow.dead, case.answer.dead, "the dead buses of power_flow_at")
-    dead, slacks = np.asarray(jaxopf.power_flow(grid).dead), live.gen & (topology.bus_type[topology.gen_bus] != PQ)
+    dead, slacks = (
+        np.asarray(jaxopf.power_flow(grid).dead),
+        live.gen & (topology.bus_type[topology.gen_bus] != PQ),
+    )
     slacks[special_gens(topology)] = False
     if not _in_each_island(case.problem, slacks):
         assert dead[case.answer.dead].all(), "power_flow energizes a bus that is dead in the OPF"
