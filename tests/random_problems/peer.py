@@ -40,7 +40,7 @@ class Peer(Program):
         self._user_functions()
         self._fuel_cells()
         for bus in np.flatnonzero(self.live.bus):
-            self.require(self._p_balance[bus], 0, 0)
+            self.require(self._p_balance[bus], 0, 0, "balance")
             if ac:
                 self.require(self._q_balance[bus], 0, 0)
 
@@ -181,7 +181,7 @@ class Peer(Program):
         for k, bus in self._stated("fuel_cell", self.live.bus):
             fuel, output = self.variable("fuel", bus, 0.0, lower=0), self.variable("output", bus, 0.0)
             self._between(fuel, None, "fuel_cell.capacity", k)
-            self.require(output * (1 + n["fuel_cell.droop"][k] * fuel) - fuel, 0, 0)
+            self.require(output * (1 + n["fuel_cell.droop"][k] * fuel) - fuel, 0, 0, "fuel_cell.equation")
             self.objective += n["fuel_cell.price"][k] * self.topology.base_mva * fuel
             self._inject(bus, output, n["fuel_cell.q_per_p"][k] * output)
 
@@ -215,7 +215,7 @@ class Peer(Program):
             self.require(value + excess, lower=low)
             self.require(value - excess, upper=high)
         else:
-            self.require(value, low, high, repeated)
+            self.require(value, low, high, upper, repeated)
         for name, side, limit in ((lower, -1, low), (upper, 1, high)):
             if np.isfinite(limit) and low != high:
                 self.watch(Limit(name, index, side, unit), side * (limit - value))

@@ -62,12 +62,12 @@ class Program:
         self.require(symbol, lower, upper)
         return symbol
 
-    def require(self, value, lower: float = -np.inf, upper: float = np.inf, repeated: bool = False) -> None:
-        """lower <= value <= upper. Ipopt fails on dependent equations, so it does not get a `repeated` one."""
+    def require(self, value, lower=-np.inf, upper=np.inf, name: str = "", repeated: bool = False) -> None:
+        """lower <= value <= upper. Ipopt fails on dependent equations, so it gets no `repeated` one."""
         if lower == -np.inf and upper == np.inf:
             return
         value = casadi.SX(value)
-        self._required.append((value, (lower, upper)))
+        self._required.append((value, (lower, upper), name))
         self.impossible |= lower > upper
         if value.is_constant():
             self.impossible |= not lower - _ROUNDING <= float(value) <= upper + _ROUNDING
@@ -112,13 +112,15 @@ class Program:
         lower, upper = _sides([*self._bounds.values(), *self._row_bounds])
         return np.inf if self.impossible else np.max([lower - values, values - upper], initial=0)
 
-    def has_unique_multipliers(self, x: np.ndarray) -> bool:
-        """Whether the gradients of the constraints that bind at this point are linearly independent."""
-        functions = _column(value for value, _ in self._required)
-        values, (lower, upper) = self.evaluate([functions], x), _sides(sides for _, sides in self._required)
-        jacobian = casadi.Function("jacobian", [self._x], [casadi.jacobian(functions, self._x)])(x).full()
-        binding = jacobian[np.minimum(values - lower, upper - values) < BINDING]
-        return np.linalg.matrix_rank(binding, tol=INDEPENDENT) == len(binding)
+    def ambiguous_multipliers(self, x: np.ndarray) -> set[str]:
+        """The names of the binding constraints whose gradients depend on each other at this point."""
+        functions, sides, names = zip(*self._required, strict=True)
+        values, (lower, upper) = self.evaluate(functions, x), _sides(sides)
+        binding = np.minimum(values - lower, upper - values) < BINDING
+        jacobian = casadi.Function("jacobian", [self._x], [casadi.jacobian(_column(functions), self._x)])
+        left, singular, _ = np.linalg.svd(jacobian(x).full()[binding])
+        in_null_space = np.linalg.norm(left[:, np.sum(singular > INDEPENDENT) :], axis=1) > INDEPENDENT
+        return set(np.array(names)[binding][in_null_space])
 
     def distances(self, x: np.ndarray) -> dict[Limit, float]:
         """How far a point is inside each limit. One that is watched twice counts where it is nearer."""

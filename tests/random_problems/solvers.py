@@ -22,15 +22,14 @@ def _terms(problem: Problem) -> tuple:
     return tuple(terms_of(problem).values())
 
 
-def _with_kinks(structure: Structure, tol: float, numbers: dict) -> Solution:
-    """The batches and the gradient both call this, so the solver is traced once for the two."""
+def _ac_opf(structure: Structure, numbers: dict, **options) -> Solution:
     problem = Problem(structure, 0, numbers)
-    return jaxopf.ac_opf(problem.grid, terms=_terms(problem), tol=tol, kinks=True)
+    return jaxopf.ac_opf(problem.grid, terms=_terms(problem), **options)
 
 
 @partial(jax.jit, static_argnums=0)
 def _batch(structure: Structure, tol: float, numbers: dict) -> Solution:
-    return jax.vmap(partial(_with_kinks, structure, tol))(numbers)
+    return jax.vmap(partial(_ac_opf, structure, tol=tol))(numbers)
 
 
 def in_batches(problems: Sequence[Problem], tol: float = _DEFAULT_TOL) -> list[Solution]:
@@ -55,9 +54,9 @@ def outputs(problem: Problem, answer: Solution) -> jax.Array:
 
 
 @partial(jax.jit, static_argnums=0)
-def _gradient(structure: Structure, tol: float, numbers: dict, weights: np.ndarray) -> tuple[dict, Solution]:
+def _gradient(structure: Structure, numbers: dict, weights: np.ndarray) -> tuple[dict, Solution]:
     def weighted(own: dict) -> tuple[jax.Array, Solution]:
-        answer = _with_kinks(structure, tol, own)
+        answer = _ac_opf(structure, own, tol=TIGHT, kinks=True)
         return weights @ outputs(Problem(structure, 0, own), answer), answer
 
     return jax.grad(weighted, has_aux=True)(numbers)
@@ -65,4 +64,4 @@ def _gradient(structure: Structure, tol: float, numbers: dict, weights: np.ndarr
 
 def gradient(problem: Problem, weights: np.ndarray) -> tuple[dict, Solution]:
     """The gradient of a weighted sum of the `outputs` by each of the problem's numbers, and the answer."""
-    return jax.device_get(_gradient(problem.structure, TIGHT, problem.numbers, weights))
+    return jax.device_get(_gradient(problem.structure, problem.numbers, weights))

@@ -23,7 +23,7 @@ GRID_FEATURES = (
     "one_reference",
 )
 FEATURES = (*GRID_FEATURES, *TERM_AXES)
-# Two seeds have chosen features: all of them, and a few that compile quickly, with each kind of user's function.
+# Two seeds have chosen features: all, and a few that compile quickly and have each kind of user's function.
 EVERY_FEATURE, FEW_FEATURES = 0, 1
 _CHOSEN = {
     EVERY_FEATURE: FEATURES,

@@ -44,14 +44,21 @@ def _differences(case: Case, direction: Direction, weights: np.ndarray, step: fl
     return np.array([1, -1]) * (4 * one - two - 3 * here) / (2 * step)
 
 
-def _compare(case: Case, gradient: Direction, direction: Direction, weights: np.ndarray) -> str:
-    """One side is enough, since a limit may start to bind within the other side's steps."""
+def _compare(
+    case: Case, gradient: Direction, direction: Direction, weights: np.ndarray, between: bool = False
+) -> str:
+    """One side is enough, since a limit may start to bind within the other side's steps.
+
+    With `between`, so is any value between the two sides.
+    """
     derivative = sum(np.sum(gradient[name] * change) for name, change in direction.items())
     for step in STEPS:
         if (differences := _differences(case, direction, weights, step)) is None:
             return _UNSOLVED
         if np.any(np.abs(derivative - differences) <= DERIVATIVE * (1 + np.abs(differences))):
             return "match"
+        if between and differences.min() <= derivative <= differences.max():
+            return "between the two sides of a kink"
     raise AssertionError(f"the derivative is {derivative:.6g}, but the differences are {differences}")
 
 
@@ -102,16 +109,17 @@ def _sensitivities(case: Case) -> Direction:
 
 
 def multipliers_match_differences(case: Case) -> str:
-    """Prices and multipliers are the objective's derivatives by loads and limits, in the user's units."""
+    """Prices and multipliers are the objective's derivatives by loads and limits, in the user's units.
+
+    Where they are not unique, each valid set gives a derivative between the forward and the backward one.
+    """
     if not case.solved:
         return "unsolved"
     problem = case.problem
     tight = Case(problem, solvers.in_batches([problem], TIGHT)[0])
     if not tight.solved:
         return _UNSOLVED
-    if not case.peer.has_unique_multipliers(case.peer.pack(tight.point)):
-        return "not unique"
     sensitivities = _sensitivities(tight)
     direction = _direction(problem, problem.random("multipliers"), sensitivities)
     objective_alone = np.append(1.0, np.zeros(len(case.answer.pg)))
-    return _compare(tight, sensitivities, direction, objective_alone)
+    return _compare(tight, sensitivities, direction, objective_alone, between=True)

@@ -8,6 +8,15 @@ from tests.random_problems.cases import Case, assert_near, solved_cases
 from tests.random_problems.solvers import BATCH, alone
 from tests.random_problems.tolerances import DISPATCH, FEASIBLE, MULTIPLIER
 
+# The peer's name for the constraint of each term that has a unit.
+_CONSTRAINTS = {
+    "stator": "stator.square",
+    "loss": "loss.most",
+    "emissions": "emissions.cap",
+    "zones": "zones.upper",
+    "fuel_cell": "fuel_cell.equation",
+}
+
 
 def _compare(case: Case, others: list[Case], gens: np.ndarray | slice = slice(None), per_unit=1.0) -> str:
     """Another objective passes only if both answers are local optima by the peer.
@@ -29,14 +38,14 @@ def _compare(case: Case, others: list[Case], gens: np.ndarray | slice = slice(No
 
 
 def _multipliers(case: Case) -> dict[str, np.ndarray]:
-    """The multipliers for constraints in p.u., over the typical cost."""
+    """The multipliers for constraints in p.u., over the typical cost, by the peer's names."""
     problem, answer = case.problem, case.answer
-    found = {"lmp": answer.lmp * problem.structure.topology.base_mva}
+    found = {"balance": answer.lmp * problem.structure.topology.base_mva}
     if "linear" in problem.structure.features:
-        found["linear"] = answer.mu_linear * variants.linear_units(problem)
+        found["linear_max"] = answer.mu_linear * variants.linear_units(problem)
     for kind, result in case.terms.items():
         if (unit := problem.numbers.get(f"{kind}.unit")) is not None:
-            found[kind] = unit * (result.mu[0] if result.mu else result.price)
+            found[_CONSTRAINTS[kind]] = unit * (result.mu[0] if result.mu else result.price)
     return {name: value / problem.typical_cost for name, value in found.items()}
 
 
@@ -48,14 +57,12 @@ def units_do_not_matter(case: Case) -> str:
     for other in others:
         broken = case.peer.violation(case.peer.pack(other.point))
         assert broken <= FEASIBLE, f"in other units, a constraint is broken by {broken:.3g}"
-    if not case.peer.has_unique_multipliers(case.x):
-        return "same, with multipliers that are not unique"
-    expected = _multipliers(case)
-    for other in others:
-        for name, found in _multipliers(other).items():
+    expected, ambiguous = _multipliers(case), case.peer.ambiguous_multipliers(case.x)
+    for found in map(_multipliers, others):
+        for name in sorted(expected.keys() - ambiguous):
             tolerance = MULTIPLIER * (1 + np.abs(expected[name]))
-            assert_near(found, expected[name], tolerance, f"the multiplier of {name}")
-    return "same"
+            assert_near(found[name], expected[name], tolerance, f"the multiplier of {name}")
+    return "same, with some multipliers that are not unique" if expected.keys() & ambiguous else "same"
 
 
 def slack_limits_do_not_matter(case: Case) -> str:
