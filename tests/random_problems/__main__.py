@@ -10,7 +10,7 @@ from functools import partial
 import jaxopf
 from tests.random_problems.run import PROPERTIES, Tally, check_all, draw_cases
 
-_SEEDS, _SAMPLES = 10, 100  # each seed is a structure that compiles, and each sample a problem with it
+_SEEDS, _SAMPLES = 8, 125  # each seed is a structure that compiles, and each sample a problem with it
 
 
 def _check_seed(seed: int, samples: list[int], names: list[str]) -> Tally:
