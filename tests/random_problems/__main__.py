@@ -8,16 +8,9 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import jaxopf
-from tests.random_problems.run import PROPERTIES, Tally, check_all, draw_cases
+from tests.random_problems.run import PROPERTIES, Tally, check_seed
 
 _SEEDS, _SAMPLES = 8, 125  # each seed is a structure that compiles, and each sample a problem with it
-
-
-def _check_seed(seed: int, samples: list[int], names: list[str]) -> Tally:
-    # Compiling takes far longer than solving.
-    os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
-    jaxopf.configure(cores=1, cache=False)
-    return check_all(draw_cases(seed, samples), names)
 
 
 def _arguments() -> argparse.Namespace:
@@ -31,10 +24,13 @@ def _arguments() -> argparse.Namespace:
 
 def main() -> int:
     arguments, tally = _arguments(), Tally()
-    check = partial(_check_seed, samples=list(arguments.sample), names=list(arguments.property))
+    check = partial(check_seed, samples=list(arguments.sample), names=list(arguments.property))
+    # Compiling takes far longer than solving.
+    os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
+    configure = partial(jaxopf.configure, cores=1, cache=False)
     # A process for each seed gives back the memory of its compiled code.
     context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(arguments.workers, context, max_tasks_per_child=1) as pool:
+    with ProcessPoolExecutor(arguments.workers, context, configure, max_tasks_per_child=1) as pool:
         for seed, own in zip(arguments.seed, pool.map(check, arguments.seed), strict=True):
             print(f"seed {seed}: {len(own.failures)} failures", *own.failures, sep="\n  ", flush=True)
             tally.add(own)

@@ -76,3 +76,7 @@ def check_all(cases: Sequence[Case], names: Iterable[str]) -> Tally:
                 )
                 tally.failures.append(f"{where}: {' '.join(str(error).split())}")
     return tally
+
+
+def check_seed(seed: int, samples: Iterable[int], names: Iterable[str]) -> Tally:
+    return check_all(draw_cases(seed, samples), names)

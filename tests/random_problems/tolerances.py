@@ -23,5 +23,5 @@ TIGHT = 1e-9
 # The relative steps, tried in turn. Next to a limit that barely binds, the solver's last barrier spoils a
 # short one. A long one may pass a kink on each side. A wrong derivative matches none.
 STEPS = 1e-5, 1e-4, 1e-3, 1e-6
-# The error of a derivative, over 1 plus its size. Differences have up to 4 TIGHT / step, or 4e-4.
+# The error of a derivative, over 1 plus its size. The first step's differences have up to 4 TIGHT / step.
 DERIVATIVE = 1e-3
