@@ -52,14 +52,16 @@ def _compare(
     With `between`, so is any value between the two sides.
     """
     derivative = sum(np.sum(gradient[name] * change) for name, change in direction.items())
+    tried = []
     for step in STEPS:
         if (differences := _differences(case, direction, weights, step)) is None:
             return _UNSOLVED
         if np.any(np.abs(derivative - differences) <= DERIVATIVE * (1 + np.abs(differences))):
             return "match"
-        if between and differences.min() <= derivative <= differences.max():
-            return "between the two sides of a kink"
-    raise AssertionError(f"the derivative is {derivative:.6g}, but the differences are {differences}")
+        tried.append(differences)
+    bracketed = between and tried[0].min() <= derivative <= tried[0].max()
+    assert bracketed, f"the derivative is {derivative:.6g}, but the differences are {np.array(tried)}"
+    return "between the two sides of a kink"
 
 
 def gradients_match_differences(case: Case) -> str:
@@ -72,7 +74,7 @@ def gradients_match_differences(case: Case) -> str:
     if not answer.converged:
         return _UNSOLVED
     broken = [name for name, part in gradient.items() if not np.isfinite(part).all()]
-    assert not broken, f"the gradient by {broken} is not finite"
+    assert not broken, f"the gradient is not finite by {len(broken)} arrays, such as {broken[0]}"
     if answer.kink:
         return "on a kink"
     direction = _direction(problem, random, [name for name in problem.numbers if not name.endswith("_on")])
