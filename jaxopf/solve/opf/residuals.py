@@ -28,10 +28,12 @@ def worst_violation(balances: Array, limits: Array) -> Float[Array, "lane"]:
 def largest_price(problem: Problem, iterate: PrimalDual) -> Float[Array, "lane"]:
     """What the Lagrangian's gradient is measured against: the largest price, and at least 1.
 
-    A caller's constraint does not count, since a huge multiplier there would loosen the test everywhere.
+    Two kinds of multiplier can be huge for no reason, and do not count: that of a caller's constraint, and
+    that of a reference bus, which outages may leave alone with a generator that has no room.
     """
-    prices = iterate.prices if problem.scales is None else iterate.prices[: 2 * len(problem.topology.bus_id)]
-    return jnp.maximum(1, largest(jnp.abs(prices)))
+    of_buses, others = jnp.split(jnp.abs(iterate.prices), [2 * len(problem.topology.bus_id)])
+    counted = jnp.where(jnp.concatenate([problem.part(problem.free, "va")] * 2), of_buses, 0)
+    return jnp.maximum(1, largest([counted, others] if problem.scales is None else counted))
 
 
 def optimality_error(

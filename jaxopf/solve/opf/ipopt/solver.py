@@ -42,9 +42,10 @@ _DEFAULTS: dict[str, str | int | float] = {
 }
 # Equations beyond the buses' balances may repeat each other. Their multipliers then drift to huge opposite
 # values, by which Ipopt divides its dual error, and so it stops early. The first option keeps them small,
-# and the others check that. They slow other problems down, so they serve only a second try.
+# and the last two check that. They slow other problems down, so they serve only a second try.
 _FOR_REPEATED_EQUATIONS: dict[str, str | int | float] = {
     "perturb_always_cd": "yes",
+    "mumps_permuting_scaling": 0,  # which can fail on a singular matrix
     "dual_inf_tol": 1e-4,
     "acceptable_dual_inf_tol": 1e-3,
 }
