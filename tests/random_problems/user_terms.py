@@ -1,5 +1,7 @@
 """A problem's terms as a user of the library would write them, each in the units that the problem gives."""
 
+import jax.numpy as jnp
+
 from jaxopf import terms
 from tests.random_problems.problem import Problem
 
@@ -50,6 +52,12 @@ class FuelCell(terms.Term):
         return self.price * bus.base_mva * bus.fuel / self.fuel_unit
 
 
+def _in_unit(own, name):
+    """A parameter times its term's unit. An infinite limit stays out of the product, whose slope is NaN."""
+    finite = jnp.isfinite(own[name])
+    return jnp.where(finite, own["unit"] * jnp.where(finite, own[name], 0), own[name])
+
+
 _BUILDERS = {
     "shedding": lambda own, at: terms.LoadShedding(**own),
     "taps": lambda own, at: terms.VariableTaps(**own, at=at),
@@ -62,10 +70,10 @@ _BUILDERS = {
         "gen",
         emissions,
         {name: own["unit"] * own[name] for name in ("linear", "quadratic")},
-        upper=own["unit"] * own["cap"],
+        upper=_in_unit(own, "cap"),
     ),
     "zones": lambda own, at: terms.Total(
-        "branch", zone_flows, *(own["unit"] * own[name] for name in ("weight", "lower", "upper"))
+        "branch", zone_flows, *(_in_unit(own, name) for name in ("weight", "lower", "upper"))
     ),
     "fuel_cell": lambda own, at: FuelCell(**own, at=at),
 }

@@ -38,7 +38,7 @@ def build_problem(
         network.BranchFlow(),
         network.ThermalLimit(models.both_ends(jnp.where(on["branch"] & ~jnp.isinf(grid.rate), grid.rate, 1))),
         network.AngleLimit(jnp.concatenate([grid.angmax, -grid.angmin])),
-        *coupling_terms(grid, reactive),
+        *coupling_terms(grid, reactive, terms),
     ]
     entries = [
         *map(Entry, constraints),

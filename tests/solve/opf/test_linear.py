@@ -84,3 +84,13 @@ def test_rows_that_are_too_dense_are_refused(case5, monkeypatch):
     monkeypatch.setattr(condensation, "MAX_UPDATES", 100)
     with pytest.raises(InputError, match=r"too dense.*ipopt_opf"):
         dc_opf(constrained(case5, on_generators(case5, np.ones((7, 5))), np.full(7, 99.0)))
+
+
+@SLOW
+def test_a_power_factor_holds_where_soft_limits_free_a_fixed_reactive_power(case5):
+    grid = case5.replace(topology=dataclasses.replace(case5.topology, dispatchable_gen=[0]))
+    grid = grid.replace(q_per_p=np.zeros(1), qmin=grid.qmin.at[0].set(0), qmax=grid.qmax.at[0].set(0))
+    best = ipopt_opf(grid, terms=jaxopf.terms.SoftLimits(qg=1e-3))
+    assert best.converged and abs(best.qg[0]) < 1e-7
+    off_its_factor = grid.replace(qmin=grid.qmin.at[0].set(0.1), qmax=grid.qmax.at[0].set(0.1))
+    assert ipopt_opf(off_its_factor).status == Status.INFEASIBLE

@@ -1,36 +1,50 @@
 """The terms of the constraints that only some grids have. `physics/couplings.py` measures their violation."""
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxopf.grid import Grid
 from jaxopf.physics.models import gen_in_service
 from jaxopf.solve.opf.indexing import summed
 from jaxopf.solve.opf.terms.elements import Element
-from jaxopf.solve.opf.terms.term import EQUAL_LIMITS, BuiltIn, PartOfTotals, Term
+from jaxopf.solve.opf.terms.relief import can_vary
+from jaxopf.solve.opf.terms.term import BuiltIn, PartOfTotals, Term
+
+_ROUNDING = 1e-6  # p.u. by which fixed powers in a case file may miss their power factor
 
 
-def coupling_terms(grid: Grid, reactive: bool) -> list[Term]:
-    """The grid's DC lines and linear constraints, and with `reactive` its power factors and curves."""
+def coupling_terms(grid: Grid, reactive: bool, given: Sequence[Term]) -> list[Term]:
+    """The grid's DC lines and linear constraints, and with `reactive` its power factors and curves.
+
+    `given` are the caller's terms.
+    """
     topology = grid.topology
     terms: dict[str, Term] = {"dc": DcLines(), "linear": _linear_constraints(grid, reactive)}
     if reactive:
-        terms["dispatchable"] = PowerFactor(grid.q_per_p, at=topology.dispatchable_gen)
+        at = topology.dispatchable_gen
+        free = (can_vary(grid, given, name)[at] for name in ("pg", "qg"))
+        terms["dispatchable"] = PowerFactor(grid.q_per_p, *free, at=at)
         terms["curve"] = CapabilityCurve(grid.curve_p, grid.curve_q, grid.curve_max, at=topology.curve_gen)
     return [term for axis, term in terms.items() if topology.sizes[axis]]
 
 
 class PowerFactor(BuiltIn):
-    """qg = q_per_p pg."""
+    """qg = q_per_p pg. Where neither side can vary it is only checked, or the Jacobian would be singular."""
 
     on = "gen"
     q_per_p: Float[Array, "dispatchable"]
+    p_free: Bool[Array, "dispatchable"]
+    q_free: Bool[Array, "dispatchable"]
 
     def applies(self, gen: Element) -> Array:
-        p_free, q_free = gen.pmax - gen.pmin > EQUAL_LIMITS, gen.qmax - gen.qmin > EQUAL_LIMITS
-        return gen.on & (q_free | (p_free & (self.q_per_p != 0)))
+        return gen.on & (self.q_free | (self.p_free & (self.q_per_p != 0)))
+
+    def impossible(self, gen: Element) -> Array:
+        return gen.on & ~self.applies(gen) & (jnp.abs(self.equations(gen)) > _ROUNDING)
 
     def equations(self, gen: Element) -> Array:
         return gen.qg - self.q_per_p * gen.pg

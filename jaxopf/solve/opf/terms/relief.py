@@ -67,6 +67,16 @@ class SoftLimits(BuiltIn):
         ]
 
 
+def can_vary(grid: Grid, terms: Sequence[Term], name: str) -> Bool[Array, "element"]:
+    """Where "vm", "pg" or "qg" has room: between its limits, or beyond them at a price."""
+    lower, upper = (getattr(grid, limit) for limit in _BOUNDS[name])
+    free = jnp.asarray(upper - lower > EQUAL_LIMITS)
+    for price in (getattr(term, name) for term in terms if isinstance(term, SoftLimits)):
+        if price is not None and jnp.shape(price) in ((), free.shape):  # any other shape is refused later
+            free |= ~jnp.isinf(price)
+    return free
+
+
 def _where_finite(price: ArrayLike) -> tuple[Array, Array]:
     allowed = ~jnp.isinf(price)
     return jnp.where(allowed, price, 0.0), allowed
