@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -115,7 +115,7 @@ def assemble(network: Network, entries: Sequence[Entry], scale: Float[Array, ""]
         native=all(native),
     )
     placings = [members[0].part.elements for members in sharing.values()]
-    finite, beyond_reach = _finite_limits(layout, groups, placings, variables)
+    always, never = _settled_limits(layout, groups, sharing.values(), variables)
     scales = scaling.find_scales(layout, groups, placings, variables, balances.size, limits.size)
     if scales is not None:
         groups = [scaling.scaled_group(layout, group, scales) for group in groups]
@@ -133,8 +133,8 @@ def assemble(network: Network, entries: Sequence[Entry], scale: Float[Array, ""]
         free=variables.free,
         in_use=variables.in_use,
         balanced=jnp.concatenate(balances.masks),
-        present=exists & finite,
-        trivially_infeasible=jnp.array([*impossible, variables.crossed, (exists & beyond_reach).any()]).any(),
+        present=exists & ~always,
+        trivially_infeasible=jnp.array([*impossible, variables.crossed, (exists & never).any()]).any(),
     )
 
 
@@ -242,17 +242,17 @@ def _impossible(parts: Sequence[_Part], places: dict[str, Place], variables: Var
     return [jnp.any(part.term.impossible(view)) for part in parts if isinstance(part.term, BuiltIn)]
 
 
-def _finite_limits(
-    layout: Layout, groups: Sequence[Group], placings: Sequence[Elements], variables: Variables
+def _settled_limits(
+    layout: Layout, groups: Sequence[Group], stated: Iterable[Sequence[_Stated]], variables: Variables
 ) -> tuple[Array, Array]:
-    """Which inequalities are not always minus infinity, and which are always plus infinity.
+    """Which inequalities hold at every point, and so are left out, and which hold at none.
 
     A caller's function may be infinite at one point only, as a logarithm is, so it is tried at several.
     """
     variables = jax.lax.stop_gradient(variables)
     values = [jnp.zeros((1, len(layout.lower) + len(layout.upper)))]
-    for group, elements in zip(groups, placings, strict=True):
-        for member, slots in zip(group.members, group.wiring.slots, strict=True):
+    for group, members in zip(groups, stated, strict=True):
+        for member, slots, (part, probed, _) in zip(group.members, group.wiring.slots, members, strict=True):
             alone = dataclasses.replace(group, members=(member,))
             if not slots.limits or (isinstance(member.term, BuiltIn) and member.term.finite):
                 values += [jnp.zeros((1, len(rows))) for rows in slots.limits]
@@ -260,7 +260,19 @@ def _finite_limits(
                 values += [limit[None] for limit in alone.outputs(*group.read(variables.rest)).limits]
             else:
                 points = scaling.trial_points(layout, variables)
-                inputs = scaling.trial_inputs(group, elements, points)
-                values += jax.vmap(alone.outputs, axis_size=len(points))(*inputs).limits
-    below, above = (jnp.concatenate([(v == end).all(0) for v in values]) for end in (-jnp.inf, jnp.inf))
-    return ~below, above
+                inputs = scaling.trial_inputs(group, part.elements, points)
+                tried = jax.vmap(alone.outputs, axis_size=len(points))(*inputs).limits
+                constant = _reads_only_fixed(group, probed.variables, variables)
+                values += [jnp.where(constant & (limit < 0), -jnp.inf, limit) for limit in tried]
+    always, never = (jnp.concatenate([(v == end).all(0) for v in values]) for end in (-jnp.inf, jnp.inf))
+    return always, never
+
+
+def _reads_only_fixed(group: Group, read: set[str], variables: Variables) -> Bool[Array, "element"]:
+    """For each element, whether all these variables are fixed. Its limits then have no slope to scale by."""
+    places = (
+        place for name, place in zip(group.wiring.names, group.wiring.inputs, strict=True) if name in read
+    )
+    fixed = [(variables.lower == variables.upper)[rows] for place in places for rows, _ in place.signed()]
+    # A branch is tried at voltages of its own, which say nothing of its value at fixed ones.
+    return jnp.array([np.full(group.wiring.size, group.wiring.kind != "branch"), *fixed]).all(0)

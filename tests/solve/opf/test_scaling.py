@@ -113,3 +113,15 @@ def test_a_far_limit_of_a_tap_does_not_move_its_start(case14):
     batch = jax.vmap(lambda low: ac_opf(case14, terms=terms.VariableTaps(low, 1.1, at=[7, 8, 9])))(lowest)
     assert batch.converged.all() and np.ptp(batch.iterations) <= 2
     np.testing.assert_allclose(batch.cost, batch.cost[0], rtol=1e-6)
+
+
+@SLOW
+def test_constraints_on_what_cannot_move_do_not_depend_on_units(case5):
+    def solve(unit, most):
+        limit = terms.Constraint("gen", lambda gen, unit: unit * (gen.pg - 0.401), unit, at=[0])
+        total = terms.Total("gen", emitted, unit, upper=unit * most, at=[0])
+        return ac_opf(case5.replace(pmin=case5.pmin.at[0].set(0.4)), terms=(limit, total))
+
+    batch = jax.vmap(solve)(np.tile(UNITS, 2), np.repeat([0.401, 0.39], len(UNITS)))
+    assert batch.converged.tolist() == [True] * len(UNITS) + [False] * len(UNITS)
+    np.testing.assert_allclose(batch.cost[: len(UNITS)], 17551.89, rtol=1e-6)
