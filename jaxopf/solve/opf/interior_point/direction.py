@@ -27,6 +27,10 @@ from jaxopf.sparse.lanes import largest, select, total
 # them the weights of binding limits pass 1e12, and rounding in the condensed matrix swamps the last digits.
 _PRIMAL_REG, _INEQUALITY_REG, _BALANCE_REG = 2e-9, 1e-8, 1e-11
 
+# Added once only feasibility is left to reach. Where the cost is flat and a limit is far, the barrier would
+# otherwise push a variable on for ever, and each such long step would break the balances again.
+_DRIFT_REG = 1e-5
+
 # A wrong inertia may be just that rounding, so its correction raises the limits' term too, up to this.
 _MOST_INEQUALITY_REG = 1e-6
 # An angle's share of that correction. Moving power across a large grid turns thousands of angles together,
@@ -77,7 +81,7 @@ def find_step(
         jnp.minimum(_MAX_CENTRING * mu, _BARRIER_PER_REG * primal_reg * residuals.price),
     )
     shares = np.where(problem.layout.among("va"), _ANGLE_REG_SHARE, 1)[:, None]
-    primal_reg = (shares * primal_reg + _PRIMAL_REG) * residuals.price
+    primal_reg = (shares * (primal_reg + _DRIFT_REG * residuals.optimal) + _PRIMAL_REG) * residuals.price
     system = kkt.factorize(
         problem, residuals.first, residuals.second, slack_over_z, primal_reg, _BALANCE_REG / residuals.price
     )

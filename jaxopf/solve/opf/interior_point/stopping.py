@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxopf.solution import Status
 from jaxopf.solve.opf import derivatives
@@ -35,6 +35,7 @@ class Residuals(NamedTuple):
         price: The largest price, and at least 1: the size against which the gradient is measured.
         gap_allowed: The duality gap that counts as converged.
         error: What is compared with the tolerance.
+        optimal: Whether the dual residual and the duality gap are within it.
     """
 
     balances: Float[Array, "balance lane"]
@@ -47,6 +48,7 @@ class Residuals(NamedTuple):
     price: Float[Array, "lane"]
     gap_allowed: Float[Array, "lane"]
     error: OptimalityError
+    optimal: Bool[Array, "lane"]
 
 
 class Progress(NamedTuple):
@@ -62,6 +64,7 @@ def kkt_residuals(problem: Problem, iterate: PrimalDual, tol: Array) -> Residual
     balances, limits = constraints(problem, iterate.point)
     first = derivatives.first_derivatives(problem, iterate.point)
     gradient = derivatives.lagrangian_gradient(problem, first, iterate)
+    error = optimality_error(problem, iterate, (balances, limits), first, gradient)
     return Residuals(
         balances,
         limits,
@@ -74,7 +77,8 @@ def kkt_residuals(problem: Problem, iterate: PrimalDual, tol: Array) -> Residual
         violation=worst_violation(balances, limits),
         price=largest_price(problem, iterate),
         gap_allowed=tol / _GAP_TIGHTENING * (1 + jnp.abs(objective(problem, iterate.point))),
-        error=optimality_error(problem, iterate, (balances, limits), first, gradient),
+        error=error,
+        optimal=(error.dual_residual <= tol) & (error.duality_gap <= tol / _GAP_TIGHTENING),
     )
 
 
@@ -102,8 +106,7 @@ def termination_status(
     problem: Problem, iterate: PrimalDual, residuals: Residuals, progress: Progress, tol: Array
 ) -> tuple[Array, Progress]:
     """A `Status`, or RUNNING. The tests use the constraints themselves, not the method's slack variables."""
-    primal, dual, gap = residuals.error
-    solved = (primal <= tol) & (dual <= tol) & (gap <= tol / _GAP_TIGHTENING)
+    solved = residuals.optimal & (residuals.error.primal_residual <= tol)
 
     # Farkas' lemma: the constraints weighted by their multipliers sum to `excess`, at most zero at a
     # feasible point. If no move within reach can take that much away, there is no such point nearby.
@@ -121,7 +124,7 @@ def termination_status(
     stuck = (progress.stalled >= _PATIENCE) & (progress.best_violation > _NEAR)
     infeasible = never_feasible & ((progress.certificates >= _CERTIFICATES) | stuck)
     # Sums carry a NaN along, where a vectorized maximum may drop it.
-    failed = ~jnp.isfinite(excess + room + gap + residuals.gap_allowed)
+    failed = ~jnp.isfinite(excess + room + residuals.error.duality_gap + residuals.gap_allowed)
     status = jnp.select(
         [failed, solved, infeasible], [Status.FAILED, Status.SOLVED, Status.INFEASIBLE], RUNNING
     )
