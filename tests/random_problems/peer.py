@@ -58,6 +58,7 @@ class Peer(Program):
         vm = self.vm[bus] = self.variable("vm", bus, 1.0) if self.ac else 1.0
         if self.ac:
             self._between(vm, "vmin", "vmax", bus, excess=self._excess("vm", bus, 1))
+            self.require(vm, lower=min(n["vmin"][bus], 0.1))  # as far as a soft vmin gives way
         served = 1.0
         if self._may_shed(bus):
             shed = self.variable("shed", bus, 0.0, 0, 1)

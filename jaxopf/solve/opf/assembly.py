@@ -130,6 +130,7 @@ def assemble(network: Network, entries: Sequence[Entry], scale: Float[Array, ""]
         bounds=bounds,
         rest=variables.rest,
         half_range=variables.half_range,
+        vm_range=jax.lax.stop_gradient(network.grid.vmax - network.grid.vmin),
         free=variables.free,
         in_use=variables.in_use,
         balanced=jnp.concatenate(balances.masks),

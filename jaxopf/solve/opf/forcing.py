@@ -27,7 +27,7 @@ def least_multipliers(
     problem: Problem, iterate: PrimalDual, outcome: OpfOutcome
 ) -> tuple[PrimalDual, OpfOutcome]:
     """The same optimum with the least multipliers. A limit whose multiplier is used up no longer binds."""
-    soft = [slots.limits for _, member, slots in problem.members() if isinstance(member.term, SoftBounds)]
+    soft = [slots.limits[:2] for _, member, slots in problem.members() if isinstance(member.term, SoftBounds)]
     if problem.scales is None and not soft:
         return iterate, outcome
     x, prices, z = iterate

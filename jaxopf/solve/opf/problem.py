@@ -138,6 +138,7 @@ class Problem:
         bounds: The lower bounds, then the upper. One that does not exist is a harmless finite number.
         rest: The value of each fixed variable, and the start that its term gave for each free one.
         half_range: Half the distance between a fixed variable's bounds. Only its derivative counts.
+        vm_range: `vmax - vmin`, whether those limits are hard or soft.
         free: False for a variable that is fixed.
         in_use: False for a variable that is out of service or not modelled, so that its limits mean nothing.
         balanced: False for a balance that does not exist.
@@ -152,6 +153,7 @@ class Problem:
     bounds: Float[Array, "bound *lane"]
     rest: Float[Array, "variable *lane"]
     half_range: Float[Array, "variable *lane"]
+    vm_range: Float[Array, "bus *lane"]
     free: Bool[Array, "variable *lane"]
     in_use: Bool[Array, "variable *lane"]
     balanced: Bool[Array, "balance *lane"]

@@ -18,6 +18,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxopf.solve.opf.indexing import add_up
 from jaxopf.solve.opf.interior_point import kkt
 from jaxopf.solve.opf.interior_point.stopping import Residuals
 from jaxopf.solve.opf.problem import PrimalDual, Problem
@@ -30,6 +31,9 @@ _PRIMAL_REG, _INEQUALITY_REG, _BALANCE_REG = 2e-9, 1e-8, 1e-11
 # Added once only feasibility is left to reach. Where the cost is flat and a limit is far, the barrier would
 # otherwise push a variable on for ever, and each such long step would break the balances again.
 _DRIFT_REG = 1e-5
+# The barrier pushes a magnitude to the middle of its range. If that is wider than this many p.u., the way
+# leads to collapsed or absurd voltages, so its steps are damped by this multiple of the barrier.
+_WIDE_RANGE, _WIDE_RANGE_REG = 0.8, 1e3
 
 # A wrong inertia may be just that rounding, so its correction raises the limits' term too, up to this.
 _MOST_INEQUALITY_REG = 1e-6
@@ -82,6 +86,10 @@ def find_step(
     )
     shares = np.where(problem.layout.among("va"), _ANGLE_REG_SHARE, 1)[:, None]
     primal_reg = (shares * (primal_reg + _DRIFT_REG * residuals.optimal) + _PRIMAL_REG) * residuals.price
+    wide = add_up(
+        (len(problem.free), 1), [(problem.layout["vm"].start, 1.0 * (problem.vm_range > _WIDE_RANGE))]
+    )
+    primal_reg += _WIDE_RANGE_REG * mu * wide
     system = kkt.factorize(
         problem, residuals.first, residuals.second, slack_over_z, primal_reg, _BALANCE_REG / residuals.price
     )

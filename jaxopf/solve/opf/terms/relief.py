@@ -13,6 +13,9 @@ from jaxopf.solve.opf.terms.term import EQUAL_LIMITS, BuiltIn, Limit, Term, Vari
 
 _BOUNDS = {"vm": ("vmin", "vmax"), "pg": ("pmin", "pmax"), "qg": ("qmin", "qmax")}
 EXCESSES = tuple(f"{limit}_excess" for limit in ("rate", "angle", *_BOUNDS))  # the variables of `SoftLimits`
+# A soft `vmin` gives way only down to this many p.u. At zero the flows have no derivative by the angles, and
+# a magnitude below zero means nothing.
+_LEAST_VM = 0.1
 
 
 class LoadShedding(BuiltIn):
@@ -40,7 +43,7 @@ class SoftLimits(BuiltIn):
 
     Attributes:
         rate: In $/MVAh. A branch pays once, for its worse end, as in MATPOWER.
-        vm: In $/h for each p.u. of voltage.
+        vm: In $/h for each p.u. of voltage. `vmin` gives way only down to 0.1 p.u.
         pg, qg: In $/MWh and $/MVArh.
         angle: In $/h for each radian of angle difference.
     """
@@ -142,12 +145,13 @@ class SoftBounds(_Excess):
     def lifts(self, elements: Element) -> dict[str, Array]:
         return {self.limit: self.allowed}
 
-    def limits(self, element: Element) -> Pair:
+    def limits(self, element: Element) -> list[Array]:
         (lower, upper), value = self._bounds(element), getattr(element, self.limit)
         excess = getattr(element, self.excess)
-        return lower - value - excess, value - upper - excess
+        floor = [jnp.minimum(lower, _LEAST_VM) - value] if self.limit == "vm" else []
+        return [lower - value - excess, value - upper - excess, *floor]
 
     def report(self, elements: Element, mu: Sequence[Array]) -> dict[str, Array]:
         (lower, upper), value = self._bounds(elements), getattr(elements, self.limit)
         signed = jnp.where(self.applies(elements), relu(value - upper) - relu(lower - value), 0)
-        return {self.excess: signed, f"mu_{self.limit}": mu[1] - mu[0]}
+        return {self.excess: signed, f"mu_{self.limit}": mu[1] - sum(mu[::2])}

@@ -258,3 +258,13 @@ def test_labels_keep_their_terms_through_a_store(case5, tmp_path):
     np.testing.assert_allclose(stored.objective, again.objective, rtol=1e-6)
     with pytest.raises(InputError, match="cannot record a Cost"):
         jaxopf.label(case5, pd, qd, terms=terms.Cost("branch", sent))
+
+
+@SLOW
+def test_a_soft_voltage_limit_gives_way_only_down_to_a_tenth(case14):
+    """Loads of constant impedance vanish with the voltage, so at a low price it pays to let it collapse."""
+    shares = np.tile([0.0, 1.0], (14, 1))
+    grid = case14.replace(zip_p=shares, zip_q=shares)
+    best = ipopt_opf(grid, terms=terms.SoftLimits(vm=1e-2))
+    assert best.converged
+    np.testing.assert_allclose(best.vm.min(), 0.1, atol=1e-6)
