@@ -20,6 +20,7 @@ _VERDICTS = {
     "Solved_To_Acceptable_Level": "solved",
     "Infeasible_Problem_Detected": "infeasible",
 }
+_NEIGHBOURHOOD = 0.1  # p.u. around a point, in which a local optimum must have nothing better
 _ROUNDING = 1e-9  # by how much a constraint without variables may be off
 
 
@@ -97,6 +98,10 @@ class Program:
         solver = casadi.nlpsol("peer", "ipopt", program, options)
         (lbx, ubx), (lbg, ubg) = _sides(self._bounds.values()), _sides(self._row_bounds)
         found = solver(x0=x, lbx=lbx, ubx=ubx, lbg=lbg, ubg=ubg)
+        if start is not None and solver.stats()["return_status"] not in _VERDICTS:
+            # Ipopt's barrier pushes a variable with a flat cost and one limit on for ever. A box stops that.
+            lbx, ubx = np.maximum(lbx, x - _NEIGHBOURHOOD), np.minimum(ubx, x + _NEIGHBOURHOOD)
+            found = solver(x0=x, lbx=lbx, ubx=ubx, lbg=lbg, ubg=ubg)
         verdict = _VERDICTS.get(solver.stats()["return_status"], "failed")
         return Result(verdict, float(found["f"]), found["x"].full().ravel())
 
