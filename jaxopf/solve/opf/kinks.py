@@ -23,11 +23,12 @@ def on_kink(
 ) -> Bool[Array, ""]:
     """Whether a solved scenario is on one. `solve` solves with the Jacobian of the KKT conditions."""
     mu = jnp.sum(outcome.slack * iterate.z, where=problem.present) / jnp.maximum(problem.present.sum(), 1)
-    # All limits are loosened alike, so a limit that is stated twice is no kink. The loads change at random,
-    # so that no symmetry of the grid hides one.
-    loads, buses = np.zeros(len(problem.balanced)), len(problem.topology.bus_id)
-    loads[:buses] = np.random.default_rng(0).uniform(0.5, 1.5, buses) / np.sqrt(buses)
-    size = _WIDTHS * jnp.sqrt(mu)
-    push = PrimalDual(jnp.zeros_like(iterate.point), size * loads * problem.balanced, size * problem.present)
+    # Loads and limits change by unequal amounts, so that no symmetry hides a kink, as between parallel lines.
+    random, buses = np.random.default_rng(0), len(problem.topology.bus_id)
+    loads = np.pad(random.uniform(0.5, 1.5, buses) / np.sqrt(buses), (0, len(problem.balanced) - buses))
+    size, limits = _WIDTHS * jnp.sqrt(mu), random.uniform(0.5, 1.5, len(problem.present))
+    push = PrimalDual(
+        jnp.zeros_like(iterate.point), size * loads * problem.balanced, size * limits * problem.present
+    )
     change = solve(problem, iterate, outcome, push).z
     return (outcome.status == Status.SOLVED) & (problem.present & ~(jnp.abs(change) < iterate.z)).any()
