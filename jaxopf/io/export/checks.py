@@ -17,7 +17,8 @@ KNOWN = {
     "dc_from_gen dc_to_gen dispatchable_gen curve_gen n_linear one_reference gen_role",
     "Grid": "topology name pd qd gs bs vm va vmin vmax pg qg vg pmin pmax qmin qmax gen_on cost_p cost_q "
     "lines_p lines_q r x r_asym x_asym g_fr b_fr g_to b_to tap shift rate angmin angmax branch_on dc_loss0 "
-    "dc_loss1 q_per_p curve_p curve_q curve_max linear linear_min linear_max zip_p zip_q slack_weight",
+    "dc_loss1 q_per_p curve_p curve_q curve_max linear linear_min linear_max zip_p zip_q slack_weight "
+    "linear_pattern",
     "Solution": "vm va pg qg pf qf pt qt converged iterations status cost lmp lmq mu_vm mu_pg mu_qg mu_sf "
     "mu_st mu_angle dead terms_cost pd_shed qd_shed rate_excess angle_excess vm_excess pg_excess qg_excess "
     "tap shift bs terms primal_residual dual_residual duality_gap kink mu_linear",

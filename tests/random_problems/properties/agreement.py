@@ -5,6 +5,7 @@ import numpy as np
 from jaxopf import Status, dc_opf, ipopt_opf
 from tests.random_problems import solvers
 from tests.random_problems.cases import Case
+from tests.random_problems.tolerances import DISPATCH
 
 
 def _against_the_peer(case: Case) -> str:
@@ -14,6 +15,10 @@ def _against_the_peer(case: Case) -> str:
     if not case.solved:
         assert own.verdict != "solved", f"the status is {case.status}, but the peer finds {own.objective:.9g}"
         return "infeasible" if case.answer.status == Status.INFEASIBLE else "no verdict"
+    if own.verdict == "solved" and case.has_objective(own.objective):
+        case.assert_feasible()
+        if np.allclose(case.answer.pg, case.peer.evaluate(case.peer.pg, own.x), rtol=0, atol=DISPATCH):
+            return "solved"
     case.assert_local_optimum()
     if own.verdict != "solved":
         return "solved, and by the peer only from there"

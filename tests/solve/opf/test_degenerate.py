@@ -89,6 +89,7 @@ def test_a_repeated_equation_leaves_the_derivatives_as_they_are(case5, solver):
     assert np.abs(slopes[0]).max() > 0.1
 
 
+@SLOW
 def test_kinks_are_where_the_marginal_unit_changes(case5):
     # With no limit on any line, the units run in the order of their costs: 6, 0.4, 1.7 and 5.2 p.u.
     free, steps = case5.replace(rate=np.inf), np.array([6.0, 6.4, 8.1])

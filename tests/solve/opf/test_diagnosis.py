@@ -52,6 +52,7 @@ def output(gen):
     return gen.pg
 
 
+@pytest.mark.slow
 def test_a_term_at_fault_is_named_with_the_load_that_it_cuts_off(feeder):
     tax, cap = terms.Cost("gen", output), terms.Total("gen", output, upper=0.5)
     why = diagnose(feeder, terms=(tax, cap))
