@@ -23,10 +23,12 @@ def on_kink(
 ) -> Bool[Array, ""]:
     """Whether a solved scenario is on one. `solve` solves with the Jacobian of the KKT conditions."""
     mu = jnp.sum(outcome.slack * iterate.z, where=problem.present) / jnp.maximum(problem.present.sum(), 1)
-    # Loads and limits change by unequal amounts, so that no symmetry hides a kink, as between parallel lines.
+    # Loads and bounds change by unequal amounts, so that no symmetry hides a kink. The other limits are all
+    # loosened alike, since many repeat each other for no reason, as the padded lines of piecewise costs do.
     random, buses = np.random.default_rng(0), len(problem.topology.bus_id)
     loads = np.pad(random.uniform(0.5, 1.5, buses) / np.sqrt(buses), (0, len(problem.balanced) - buses))
-    size, limits = _WIDTHS * jnp.sqrt(mu), random.uniform(0.5, 1.5, len(problem.present))
+    size, limits = _WIDTHS * jnp.sqrt(mu), np.ones(len(problem.present))
+    limits[: len(problem.bounds)] = random.uniform(0.5, 1.5, len(problem.bounds))
     push = PrimalDual(
         jnp.zeros_like(iterate.point), size * loads * problem.balanced, size * limits * problem.present
     )
