@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool
 
 from jaxopf.solution import Status
 from jaxopf.solve.opf.problem import OpfOutcome, PrimalDual, Problem
+from jaxopf.solve.opf.terms.costs import CostLine
 
 _WIDTHS = 3  # the perturbation, in units of sqrt(mu): enough to leave the rounded part of a kink
 
@@ -23,12 +24,13 @@ def on_kink(
 ) -> Bool[Array, ""]:
     """Whether a solved scenario is on one. `solve` solves with the Jacobian of the KKT conditions."""
     mu = jnp.sum(outcome.slack * iterate.z, where=problem.present) / jnp.maximum(problem.present.sum(), 1)
-    # Loads and bounds change by unequal amounts, so that no symmetry hides a kink. The other limits are all
-    # loosened alike, since many repeat each other for no reason, as the padded lines of piecewise costs do.
+    # Loads and limits change by unequal amounts, so that no symmetry hides a kink, as between parallel lines.
     random, buses = np.random.default_rng(0), len(problem.topology.bus_id)
     loads = np.pad(random.uniform(0.5, 1.5, buses) / np.sqrt(buses), (0, len(problem.balanced) - buses))
-    size, limits = _WIDTHS * jnp.sqrt(mu), np.ones(len(problem.present))
-    limits[: len(problem.bounds)] = random.uniform(0.5, 1.5, len(problem.bounds))
+    size, limits = _WIDTHS * jnp.sqrt(mu), random.uniform(0.5, 1.5, len(problem.present))
+    for _, member, slots in problem.members():
+        if isinstance(member.term, CostLine):  # these repeat each other only to pad a cost with fewer pieces
+            limits[slots.limits[0]] = 1
     push = PrimalDual(
         jnp.zeros_like(iterate.point), size * loads * problem.balanced, size * limits * problem.present
     )

@@ -78,9 +78,7 @@ def gradients_match_differences(case: Case) -> str:
     if answer.kink:
         return "on a kink"
     direction = _direction(problem, random, [name for name in problem.numbers if not name.endswith("_on")])
-    # `kink` does not mark limits that coincide, though a direction that moves them apart has two derivatives.
-    coincide = bool(case.peer.ambiguous_multipliers(case.x))
-    return _compare(Case(problem, answer), gradient, direction, weights, between=coincide)
+    return _compare(Case(problem, answer), gradient, direction, weights)
 
 
 def _sensitivities(case: Case) -> Direction:

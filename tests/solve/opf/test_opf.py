@@ -190,7 +190,9 @@ def test_projection_is_feasible_and_as_near_as_ipopts(case14, norm, worst_violat
 def test_with_curvature_a_linearized_opf_converges_quadratically(case14, shares):
     """So it is Newton's method, which no other Hessian than the Lagrangian's would give. A rating binds."""
     zip_shares = np.tile(shares, (14, 1))
-    grid = case14.replace(rate=case14.rate.at[0].set(1.8), zip_p=zip_shares, zip_q=zip_shares)
+    grid = case14.replace(
+        rate=case14.rate.at[0].set(1.7 if shares else 1.8), zip_p=zip_shares, zip_q=zip_shares
+    )
     best, errors = ac_opf(grid, tol=1e-9), []
     assert np.abs([best.mu_sf, best.mu_st]).max() > 1
     for change in (4e-3, 1e-3):

@@ -47,7 +47,7 @@ class PiecewiseLinear(_OfVariable):
     def parts(self, grid: Grid) -> list[Term]:
         count, lines = self.lines.shape[:2]
         scaled, at = self.lines / self.scale, np.repeat(np.arange(count), lines)
-        below = _Line(self.on, self.variable, *scaled.reshape(-1, 2).T, at=at)
+        below = CostLine(self.on, self.variable, *scaled.reshape(-1, 2).T, at=at)
         return [self.replace(lines=scaled), below] if lines else []
 
     def variables(self, elements: Element) -> dict[str, Variable]:
@@ -60,7 +60,9 @@ class PiecewiseLinear(_OfVariable):
         return {self.epigraph: jnp.max(line_values(self.lines, getattr(elements, self.variable)), axis=1)}
 
 
-class _Line(_OfVariable):
+class CostLine(_OfVariable):
+    """One line of a piecewise-linear cost, which must not exceed the epigraph variable."""
+
     finite = True
     intercept: Float[Array, "line"]
     slope: Float[Array, "line"]
