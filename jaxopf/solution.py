@@ -128,8 +128,8 @@ class Solution(_Record):
         primal_residual: The most by which a balance or a limit was broken when the solver stopped.
         dual_residual, duality_gap: The same for an OPF's stationarity and complementarity, each relative.
             All three hold for a failed sample too, and show how near it came.
-        kink: With `kinks=True`: whether the set of binding limits is about to change, so that the
-            derivatives differ from one side to the other.
+        kink: With `kinks=True`: whether the set of binding limits is about to change or the optimum is not
+            unique, so that the derivatives differ from one side to the other.
         cost: Generation cost in $/h.
         lmp, lmq: Prices in $/MWh and $/MVArh: d cost / d pd / base_mva, and the same for qd.
         mu_sf, mu_st: Multipliers of `rate` at the from and to ends.

@@ -1,38 +1,68 @@
 """Whether an optimum is on a kink, where the set of binding limits changes and derivatives are one-sided.
 
-An interior-point method ends with each product of slack and multiplier at a tiny value, mu. That rounds off
-a kink over a width of about sqrt(mu). So the problem is perturbed by a few such widths, to first order. Away
-from a kink every multiplier changes by a small share of itself. On one, some multiplier or its slack changes
-by more than its own size: that limit starts or stops to bind.
+An interior-point method ends with each limit's product of slack and multiplier at a tiny value, mu. That
+rounds off each kink over a width of about sqrt(mu), so that near one a derivative blends those of both sides.
+The test takes the optimum's derivative along a random change of the costs, loads and limits.
 """
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from jaxopf.solution import Status
-from jaxopf.solve.opf.problem import OpfOutcome, PrimalDual, Problem
+from jaxopf.solve.opf.problem import OpfOutcome, PrimalDual, Problem, constraints, objective, rows_of
 from jaxopf.solve.opf.terms.costs import CostLine
 
-_WIDTHS = 3  # the perturbation, in units of sqrt(mu): enough to leave the rounded part of a kink
+_MOST_BLEND = 1e-3  # the error that the rounding may leave in the dispatch's derivative, relative to its size
 
 
 def on_kink(
     problem: Problem, iterate: PrimalDual, outcome: OpfOutcome, solve: Callable[..., PrimalDual]
 ) -> Bool[Array, ""]:
     """Whether a solved scenario is on one. `solve` solves with the Jacobian of the KKT conditions."""
-    mu = jnp.sum(outcome.slack * iterate.z, where=problem.present) / jnp.maximum(problem.present.sum(), 1)
-    # Loads and limits change by unequal amounts, so that no symmetry hides a kink, as between parallel lines.
-    random, buses = np.random.default_rng(0), len(problem.topology.bus_id)
-    loads = np.pad(random.uniform(0.5, 1.5, buses) / np.sqrt(buses), (0, len(problem.balanced) - buses))
-    size, limits = _WIDTHS * jnp.sqrt(mu), random.uniform(0.5, 1.5, len(problem.present))
-    for _, member, slots in problem.members():
-        if isinstance(member.term, CostLine):  # these repeat each other only to pad a cost with fewer pieces
-            limits[slots.limits[0]] = 1
-    push = PrimalDual(
-        jnp.zeros_like(iterate.point), size * loads * problem.balanced, size * limits * problem.present
+    slope = solve(problem, iterate, outcome, _random_change(problem, iterate))
+    share = jnp.where(problem.present, slope.z / iterate.z, 0)
+    # Within one width, a multiplier changes by more than itself: its limit starts or stops to bind. That
+    # also happens wherever the optimum or its multipliers are not unique.
+    switches = ~(jnp.sqrt(outcome.slack * iterate.z) * jnp.abs(share) < 1).all()
+
+    # Move each limit by the change of its slack. That of a binding limit does not change, and any other
+    # limit has no effect. So the dispatch only answers to limits that the rounding leaves half binding.
+    moves = jax.tree.map(jnp.zeros_like, iterate)._replace(z=outcome.slack * share)
+    blend, size = (
+        jnp.abs(problem.part(change.point, "pg")).max(initial=0)
+        for change in (solve(problem, iterate, outcome, moves), slope)
     )
-    change = solve(problem, iterate, outcome, push).z
-    return (outcome.status == Status.SOLVED) & (problem.present & ~(jnp.abs(change) < iterate.z)).any()
+    blended = ~(blend <= _MOST_BLEND * jnp.maximum(size, 1))
+    return (outcome.status == Status.SOLVED) & (switches | blended)
+
+
+def _random_change(problem: Problem, iterate: PrimalDual) -> PrimalDual:
+    """Changes of about 1 to the costs, loads and limits. They differ, so that no symmetry hides a kink."""
+    random, buses = np.random.default_rng(0), len(problem.topology.bus_id)
+    costs, loads, limits = (jnp.asarray(random.uniform(0.5, 1.5, len(rows))) for rows in iterate)
+    loads *= (np.arange(len(loads)) < buses) / np.sqrt(buses)
+    for _, member, slots in problem.members():
+        # A cost with few pieces is padded with copies of a line, which must move alike. This shifts them all.
+        if isinstance(member.term, CostLine):
+            limits = limits.at[np.array(slots.limits[0])].set(member.term.slope)
+    costs *= problem.free * _marginal_costs(problem, iterate)
+    return PrimalDual(costs, problem.balanced * loads, problem.present * limits)
+
+
+def _marginal_costs(problem: Problem, iterate: PrimalDual) -> Float[Array, "variable"]:
+    """What each variable costs in the objective and in the linear constraints, up to a typical price.
+
+    Changing these finds an optimum that is not unique, as under equal linear costs. A variable that costs
+    nothing is left alone, or every bus whose generators can trade reactive power would count as a kink.
+    """
+
+    def priced(x: Array) -> Array:
+        payments = iterate.prices * constraints(problem, x)[0]
+        linear = (totals.balances for totals in problem.layout.totals if totals.priced_in)
+        return objective(problem, x) + sum(rows_of(payments, rows).sum() for rows in linear)
+
+    return jnp.minimum(jnp.abs(jax.grad(priced)(iterate.point)), 1)

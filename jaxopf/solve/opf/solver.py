@@ -48,7 +48,7 @@ def ac_opf(
         tol: `converged` means that every balance and limit holds to `tol` p.u., the Lagrangian's gradient is
             within `tol` times the largest price, and the duality gap is within `tol / 10` of the cost.
         max_iterations: The most factorizations to spend, over all starts.
-        kinks: Whether to fill `Solution.kink`, at the cost of one more factorization.
+        kinks: Whether to fill `Solution.kink`, at the cost of two more factorizations.
         verbose: Whether to print a line for each iteration. The solver is then slower.
 
     Example:

@@ -75,10 +75,13 @@ def gradients_match_differences(case: Case) -> str:
         return _UNSOLVED
     broken = [name for name, part in gradient.items() if not np.isfinite(part).all()]
     assert not broken, f"the gradient is not finite by {len(broken)} arrays, such as {broken[0]}"
-    if answer.kink:
-        return "on a kink"
     direction = _direction(problem, random, [name for name in problem.numbers if not name.endswith("_on")])
-    return _compare(Case(problem, answer), gradient, direction, weights)
+    if not answer.kink:
+        return _compare(Case(problem, answer), gradient, direction, weights)
+    try:  # a marked sample need not match, but the count shows how often the mark is a false alarm
+        return f"on a kink, and {_compare(Case(problem, answer), gradient, direction, weights)}"
+    except AssertionError:
+        return "on a kink, and no match"
 
 
 def _sensitivities(case: Case) -> Direction:

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxopf import ac_opf, dc_opf, ipopt_opf, terms
+from jaxopf import ac_opf, dc_opf, ipopt_opf, load_grid, terms
+from tests.fixtures.linked import chain, constrained
 
 SLOW = pytest.mark.slow
 STEP = 1e-2  # p.u.
@@ -100,6 +101,23 @@ def test_kinks_are_where_the_marginal_unit_changes(case5):
 
 
 @SLOW
+@pytest.mark.parametrize("tol", [1e-6, 1e-9])
+def test_a_derivative_that_blends_two_sides_is_marked(case5, tol):
+    # At 2 p.u. the last unit's marginal cost reaches that of the first. They then share new load equally.
+    free = case5.replace(rate=np.inf, cost_p=np.column_stack([case5.cost_p[:, :2], np.full(5, 100.0)]))
+    offsets = np.outer([-1, 1], np.geomspace(1e-7, 0.3, 24)).ravel()
+
+    def cheapest(load):
+        best = dc_opf(free.replace(pd=load * free.pd / 10), tol=tol, kinks=True)
+        return best.pg[-1], best.kink
+
+    slopes, kinks = jax.vmap(jax.grad(cheapest, has_aux=True))(2 + offsets)
+    errors = np.abs(slopes - np.where(offsets < 0, 1, 0.5))
+    assert errors.max() > 0.1 and errors[~kinks].max() < 5e-3
+    assert not kinks[errors < 1e-5].any()
+
+
+@SLOW
 def test_a_kink_of_the_ac_model_is_marked_under_a_gradient_too(case14):
     free = ac_opf(case14)
     assert free.kink is None
@@ -112,3 +130,36 @@ def test_a_kink_of_the_ac_model_is_marked_under_a_gradient_too(case14):
     slopes, kinks = jax.vmap(jax.grad(cost, has_aux=True))(np.array([0.98, 1.0, 1.02]))
     assert kinks.tolist() == [False, True, False]
     assert slopes[0] < slopes[1] < slopes[2] + 1e-3
+
+
+@SLOW
+def test_equal_costs_are_a_kink_but_a_free_share_of_reactive_power_is_not(case5):
+    # The first two units share a bus, and with wide limits they can trade reactive power at no cost.
+    wide = case5.replace(qmin=-10.0, qmax=10.0, pmax=case5.pmax.at[:2].set(10.0))
+
+    def solve(ratio):
+        cost_p = wide.cost_p.at[1].set(ratio * wide.cost_p[0])
+        return ac_opf(wide.replace(cost_p=cost_p), kinks=True)
+
+    batch = jax.vmap(solve)(np.array([0.9, 1.0, 1.1]))
+    assert batch.pg[0, 0] < 1e-4 < batch.pg[0, 1] and batch.pg[2, 1] < 1e-4 < batch.pg[2, 0]
+    assert batch.kink.tolist() == [False, True, False]
+
+
+@SLOW
+def test_a_free_angle_is_a_kink_only_where_a_linear_constraint_prices_it():
+    # A phase shifter on the only branch to buses 3 and 4 turns both at no cost. The row limits va3 - va4.
+    grid, row = load_grid(chain(), dc_lines=True).replace(vmin=1.0, vmax=1.0), np.zeros(20)
+    row[[2, 3]] = 1, -1
+
+    def solve(most, freedom, skew):
+        limited = constrained(grid, (row + skew * np.abs(row))[None], most[None])
+        return ac_opf(limited, terms=terms.VariableShifts(-freedom, freedom, at=[1]), tol=1e-9, kinks=True)
+
+    # The row binds with a free shifter, binds with a fixed one, and does not bind.
+    scenarios = np.array([0.01, 0.01, 1.0]), np.array([0.1, 0.0, 0.1])
+    skews = np.array([-1e-3, 0, 1e-3])
+    batch = jax.vmap(jax.vmap(solve, (None, None, 0)), (0, 0, None))(*scenarios, skews)
+    assert batch.converged.all()
+    one_sided = np.abs(np.diff(batch.cost, 2)[:, 0]) > 1e-3
+    assert batch.kink[:, 1].tolist() == one_sided.tolist() == [True, False, False]

@@ -12,13 +12,9 @@ from jaxopf.grid import stated_fields
 from jaxopf.runtime.hdf5.store import reading, writing
 from jaxopf.solve.opf.interior_point import condensation
 from jaxopf.solve.opf.tasks import Task
+from tests.fixtures.linked import constrained
 
 SLOW = pytest.mark.slow
-
-
-def constrained(grid, matrix, most):
-    grid = grid.replace(topology=dataclasses.replace(grid.topology, n_linear=len(matrix)))
-    return grid.replace(linear=matrix, linear_min=np.full(len(matrix), -np.inf), linear_max=most)
 
 
 def on_generators(grid, weights):

@@ -24,7 +24,7 @@ _STRONGER_REGS = 1e-6, 1e-8, 1e-10
 
 
 class _Attempt(NamedTuple):
-    count: Array
+    number: Array
     x: PrimalDual
     diverged: Bool[Array, "lane"]
 
@@ -50,7 +50,7 @@ def solve_optimality(problem: Problem, iterate: PrimalDual, outcome: OpfOutcome,
     sizes = kkt.multiplier_sizes(problem, iterate.z, jnp.ones(1))
 
     def attempt(last: _Attempt) -> _Attempt:
-        regs = jnp.where(last.count == 0, np.array(_REGS)[:, None], np.array(_STRONGER_REGS)[:, None])
+        regs = jnp.where(last.number == 0, np.array(_REGS)[:, None], np.array(_STRONGER_REGS)[:, None])
         system = kkt.factorize(problem, first, second, slack_over_z + regs[1] / sizes, regs[0], regs[2])
 
         def refine(turn: Array, carry: tuple[PrimalDual, Array]) -> tuple[PrimalDual, Array]:
@@ -59,10 +59,10 @@ def solve_optimality(problem: Problem, iterate: PrimalDual, outcome: OpfOutcome,
 
         x, first_size = lax.fori_loop(0, _REFINEMENTS, refine, (zero, jnp.zeros(lanes)))
         diverged = ~(_size(x) <= _DIVERGED * first_size) & (_size(error) > 0)
-        return _Attempt(last.count + 1, select(last.diverged, x, last.x), last.diverged & diverged)
+        return _Attempt(last.number + 1, select(last.diverged, x, last.x), last.diverged & diverged)
 
     start = _Attempt(jnp.array(0), zero, jnp.ones(lanes, bool))
-    x = lax.while_loop(lambda last: (last.count < 2) & last.diverged.any(), attempt, start).x
+    x = lax.while_loop(lambda last: (last.number < 2) & last.diverged.any(), attempt, start).x
     return jax.tree.map(jnp.where, live, x, b)
 
 
