@@ -1,11 +1,13 @@
 """The library's solvers against each other and against the peer."""
 
+from functools import partial
+
 import numpy as np
 
-from jaxopf import Status, dc_opf, ipopt_opf
+from jaxopf import Prediction, Status, dc_opf, ipopt_opf, project
 from tests.random_problems import solvers
 from tests.random_problems.cases import Case
-from tests.random_problems.tolerances import DISPATCH
+from tests.random_problems.tolerances import DISPATCH, FEASIBLE
 
 
 def _against_the_peer(case: Case) -> str:
@@ -46,3 +48,15 @@ def ipopt_agrees_with_ac_opf(case: Case) -> str:
     case.assert_local_optimum()
     other.assert_local_optimum()
     return "distinct local optima"
+
+
+def projection_is_feasible_for_the_peer(case: Case) -> str:
+    """The guess is the grid's own set-points. A problem that has an optimum has a nearest point too."""
+    if not case.solved:
+        return "unsolved"
+    guess = Prediction(case.problem.numbers["pg"], case.problem.numbers["vg"])
+    nearest = Case(case.problem, solvers.alone(partial(project, guess=guess), case.problem))
+    assert nearest.solved, f"ac_opf finds an optimum, but project ends as {nearest.status}"
+    broken = case.peer.violation(case.peer.pack(nearest.point))
+    assert broken <= FEASIBLE, f"the projection is SOLVED, but breaks a constraint by {broken:.3g}"
+    return "feasible"

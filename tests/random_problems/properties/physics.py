@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 import jaxopf
-from jaxopf.grid import PQ, REFERENCE
+from jaxopf.grid import PQ, PV, REFERENCE
 from tests.random_problems.cases import Case, assert_near
 from tests.random_problems.problem import Problem
 from tests.random_problems.structures import special_gens
@@ -101,3 +101,37 @@ def power_flow_reproduces_the_answer(case: Case) -> str:
     for name in ("pg", "pf", "qf", "pt", "qt"):
         assert_near(getattr(flow, name), getattr(answer, name), STATE, name)
     return "same"
+
+
+def reversible_limits_end_consistently(case: Case) -> str:
+    """With a distributed slack, each PV bus holds its voltage or is at the limit that keeps it from it."""
+    problem, topology = case.problem, case.problem.structure.topology
+    n, live, random = problem.numbers, problem.live, problem.random("set-points")
+    vg, pg = random.uniform(0.98, 1.04, len(live.bus)), n["pg"].copy()
+    pg[topology.dc_to_gen] = -pg[topology.dc_from_gen] * (1 - n["dc_loss1"]) - n["dc_loss0"]
+    grid = problem.grid.replace(pg=pg, vg=vg[topology.gen_bus], slack_weight=np.maximum(n["pmax"], 0))
+    flow = jax.device_get(jaxopf.power_flow(grid, q_limits="reversible", distributed_slack=True))
+    if not flow.converged:
+        return "unsolved"
+    for error in jaxopf.physics.bus_balance(grid, flow.vm, flow.va, flow.pg, flow.qg):
+        assert_near(error[~flow.dead], 0, FEASIBLE, "the balance")
+    on = live.gen & ~flow.dead[topology.gen_bus]
+    sent, arriving = -flow.pg[topology.dc_from_gen], flow.pg[topology.dc_to_gen]
+    losses = (n["dc_loss0"] + n["dc_loss1"] * sent) * (on[topology.dc_from_gen] & on[topology.dc_to_gen])
+    assert_near(sent - arriving, losses, FEASIBLE, "a DC line's loss")
+
+    # Only an island with a machine on its reference bus is sure to take no PV bus for its slack.
+    slacks = on & (topology.bus_type[topology.gen_bus] == REFERENCE)
+    slacks[special_gens(topology)] = False
+    watched = (topology.bus_type == PV) & np.isin(live.island, live.island[topology.gen_bus[slacks]])
+    limited = 0
+    for bus in np.intersect1d(np.flatnonzero(watched), topology.gen_bus[on]):
+        own = on & (topology.gen_bus == bus)
+        q, qmin, qmax = (values[own].sum() for values in (flow.qg, n["qmin"], n["qmax"]))
+        assert qmin - FEASIBLE <= q <= qmax + FEASIBLE, f"bus {bus} is past a reactive limit"
+        if abs(surplus := flow.vm[bus] - vg[bus]) > FEASIBLE:
+            assert_near(
+                q, qmin if surplus > 0 else qmax, FEASIBLE, f"bus {bus} is off its set-point, and its qg"
+            )
+            limited += 1
+    return "feasible, with a bus at its limit" if limited else "feasible"

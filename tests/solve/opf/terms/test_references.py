@@ -1,4 +1,4 @@
-"""Optima that other software found, under both back ends. The JAX one compiles longer, so it is a sweep."""
+"""Optima that other software found, under both back ends. The JAX one compiles longer, so it is slow."""
 
 from importlib.resources import files
 
