@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, Int
 from jaxopf.grid import REFERENCE, Grid, Topology
 from jaxopf.physics.islands import least_in_island
 from jaxopf.physics.models import branch_in_service, gen_in_service
+from jaxopf.runtime.batches import any_sample
 from jaxopf.sparse.rows import take
 
 BusMask = Bool[Array, "bus"]
@@ -71,8 +72,8 @@ def under_load(grid: Grid, found: Supply) -> Energized:
     def unloaded() -> BusMask:
         return cut_off & ~any_in_island(island, has_load(grid, supplied))
 
-    # Most scenarios cut nothing off. A batch that shares its masks then skips the pass over its loads.
-    bus = supplied & ~lax.cond(cut_off.any(), unloaded, lambda: cut_off)
+    # Most scenarios cut nothing off, and a batch of those skips the pass over its loads.
+    bus = supplied & ~lax.cond(any_sample(cut_off.any()), unloaded, lambda: cut_off)
     branch = (branch_in_service(grid) != 0) & take(bus, grid.topology.from_bus)
     return Energized(bus, live_gens(grid, bus), branch, island)
 
@@ -155,4 +156,4 @@ def _in_main_part(topology: Topology, island: Islands, source: GenMask) -> GenMa
         return of_gen == -most_in_wiring(-jnp.where(buses == most_in_wiring(buses), of_gen, size))
 
     unnamed = source & (most_in_wiring(named.astype(jnp.int32)) == 0)
-    return named | (unnamed & lax.cond(unnamed.any(), in_largest, lambda: unnamed))
+    return named | (unnamed & lax.cond(any_sample(unnamed.any()), in_largest, lambda: unnamed))

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool
 from jaxopf.grid import Grid
 from jaxopf.physics.energized import Supply, any_at_bus, dc_ends, has_load, under_load
 from jaxopf.physics.models import gen_in_service
+from jaxopf.runtime.batches import any_sample
 from jaxopf.solve.power_flow.bus_types import BusTypes, Rules
 
 
@@ -40,5 +41,5 @@ def find_islanding(grid: Grid, supply: Supply, types: BusTypes, rules: Rules) ->
             loaded |= any_at_bus(topology, (gen_in_service(grid) * grid.pg < 0) & ~dc_ends(topology))
         return (lost & loaded).any()
 
-    infeasible = lax.cond(lost.any(), loses_load, lambda: jnp.array(False))
+    infeasible = lax.cond(any_sample(lost.any()), loses_load, lambda: jnp.array(False))
     return Islanding(types.cut_off & ~under_load(grid, supply).bus, infeasible)
