@@ -17,6 +17,9 @@ from jaxopf.solve.opf.problem import OpfOutcome, PrimalDual, Problem, constraint
 from jaxopf.solve.opf.terms.costs import CostLine
 
 _MOST_BLEND = 1e-3  # the error that the rounding may leave in the dispatch's derivative, relative to its size
+# An optimum that moves this many p.u. for a change of 1 is not unique. Only the regularization of the linear
+# solve keeps that slope finite, and it allows at least ten times as much.
+_UNBOUNDED_SLOPE = 1e3
 
 
 def on_kink(
@@ -24,9 +27,11 @@ def on_kink(
 ) -> Bool[Array, ""]:
     """Whether a solved scenario is on one. `solve` solves with the Jacobian of the KKT conditions."""
     slope = solve(problem, iterate, outcome, _random_change(problem, iterate))
-    share = jnp.where(problem.present, slope.z / iterate.z, 0)
+    tied = jnp.abs(slope.point).max() > _UNBOUNDED_SLOPE
+
     # Within one width, a multiplier changes by more than itself: its limit starts or stops to bind. That
-    # also happens wherever the optimum or its multipliers are not unique.
+    # also happens where two binding limits coincide.
+    share = jnp.where(problem.present, slope.z / iterate.z, 0)
     switches = ~(jnp.sqrt(outcome.slack * iterate.z) * jnp.abs(share) < 1).all()
 
     # Move each limit by the change of its slack. That of a binding limit does not change, and any other
@@ -37,7 +42,7 @@ def on_kink(
         for change in (solve(problem, iterate, outcome, moves), slope)
     )
     blended = ~(blend <= _MOST_BLEND * jnp.maximum(size, 1))
-    return (outcome.status == Status.SOLVED) & (switches | blended)
+    return (outcome.status == Status.SOLVED) & (tied | switches | blended)
 
 
 def _random_change(problem: Problem, iterate: PrimalDual) -> PrimalDual:

@@ -112,7 +112,7 @@ def reversible_limits_end_consistently(case: Case) -> str:
     grid = problem.grid.replace(pg=pg, vg=vg[topology.gen_bus], slack_weight=np.maximum(n["pmax"], 0))
     flow = jax.device_get(jaxopf.power_flow(grid, q_limits="reversible", distributed_slack=True))
     if not flow.converged:
-        return "unsolved"
+        return "an island has no slack" if flow.status == jaxopf.Status.INFEASIBLE else "unsolved"
     for error in jaxopf.physics.bus_balance(grid, flow.vm, flow.va, flow.pg, flow.qg):
         assert_near(error[~flow.dead], 0, FEASIBLE, "the balance")
     on = live.gen & ~flow.dead[topology.gen_bus]
