@@ -82,7 +82,8 @@ def compare_relief(case: str, count: int) -> list[object]:
 HEADS = {
     compare: "Ipopt solves | `ac_opf` matches | `ac_opf` alone | Worst violation | Iterations "
     "| Iterations, unsolved",
-    compare_relief: "Unsolved | Solved with relief | Match CasADi | Worst gap | Plain answer | Iterations "
+    compare_relief: "Unsolved | Solved with soft constraints | Match CasADi | Worst gap | Plain answer "
+    "| Iterations "
     "| Time",
 }
 

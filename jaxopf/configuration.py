@@ -8,20 +8,21 @@ import platformdirs
 from jaxopf.errors import InputError, InputWarning
 from jaxopf.runtime.pools import local_cores
 
-_CACHED_FROM = 0.1  # seconds of compiling. JAX's own threshold of 1 would leave out most of a solver's parts.
+# Code is cached if it took this long to compile. JAX's default of 1 would leave out most parts of a solver.
+_MIN_CACHED_SECONDS = 0.1
 
 
 def configure(*, cores: int | None = None, cache: bool | str | os.PathLike[str] = True) -> None:
     """Set JAX up for jaxopf: float64, a device for each core, a compile cache and XLA's fastest flags.
 
-    Call it first, before anything makes an array. Later it can set only float64 and the cache, and warns.
-    What you have chosen yourself is kept: the number of devices, the cache's folder and each of XLA's flags.
+    Call it first, before anything makes an array. A later call can set only float64 and the cache, and warns.
+    It keeps what you have set yourself: the number of devices, the cache's folder and each of XLA's flags.
 
     Args:
         cores: How many cores `parallel_vmap`, `label`, `evaluate`, `dispatch` and `worst_case` use.
-            By default all that the process may.
-        cache: Whether compiled code is kept between runs, or the folder for it. By default that is `jaxopf`
-            in the user's cache folder.
+            By default they use all the cores that are available to the process.
+        cache: Whether compiled code is kept between runs, or the folder to keep it in. The default folder is
+            `jaxopf` in the user's cache folder.
     """
     if cores is not None and (type(cores) is not int or cores < 1):
         raise InputError(f"cores is {cores!r}, but must be a whole number of at least 1, or None for all.")
@@ -29,17 +30,17 @@ def configure(*, cores: int | None = None, cache: bool | str | os.PathLike[str] 
         raise InputError(f"cache is {cache!r}, but must be True, False or a folder.")
     import jax
 
-    from jaxopf.sparse import xla
+    from jaxopf.batching import xla
 
     jax.config.update("jax_enable_x64", True)
     if cache:
-        _keep_compiled_code(None if cache is True else os.fspath(cache))
-    chosen = xla.requested_cpu_devices()
-    cores = cores or chosen or local_cores()
-    if not xla.started():
-        xla.prefer_solver_flags()
+        _enable_compile_cache(None if cache is True else os.fspath(cache))
+    requested = xla.requested_cpu_devices()
+    cores = cores or requested or local_cores()
+    if not xla.has_started():
+        xla.set_solver_flags()
         jax.config.update("jax_num_cpu_devices", cores)
-    elif cores != (chosen or 1) or xla.missing_solver_flags():
+    elif cores != (requested or 1) or xla.missing_solver_flags():
         warnings.warn(
             "jaxopf.configure() came after JAX had started, too late to set its cores and its compiler's "
             "flags. Results are the same, but come more slowly. Call it right after the imports, and restart "
@@ -49,8 +50,12 @@ def configure(*, cores: int | None = None, cache: bool | str | os.PathLike[str] 
         )
 
 
-def _keep_compiled_code(folder: str | None) -> None:
-    """Spawned workers inherit the cache. If the usual folder cannot be written, there is none."""
+def _enable_compile_cache(folder: str | None) -> None:
+    """Turn on JAX's persistent compile cache, in `folder`, else in the folder already set, else the default.
+
+    A given `folder` that cannot be written is an error. If the default cannot be written, there is no cache.
+    The settings also go into the environment, so that spawned workers inherit them.
+    """
     import jax
 
     if folder is not None:
@@ -68,6 +73,6 @@ def _keep_compiled_code(folder: str | None) -> None:
         if not os.access(folder, os.W_OK):
             return
     os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
-    least = os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", str(_CACHED_FROM))
+    seconds = os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", str(_MIN_CACHED_SECONDS))
     jax.config.update("jax_compilation_cache_dir", folder)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", float(least))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", float(seconds))

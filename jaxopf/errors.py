@@ -2,7 +2,7 @@
 
 
 class InputError(ValueError):
-    """A file or an argument cannot be used. The message is one line: the place, the cause and the fix."""
+    """A file or an argument cannot be used. Its one-line message gives the place, cause and fix."""
 
 
 class InputWarning(UserWarning):
@@ -10,5 +10,5 @@ class InputWarning(UserWarning):
 
 
 def brief(value: object) -> str:
-    """A value as it can stand in a message: on one line, and short."""
+    """Return the repr of a value on one line, cut short to fit in an error message."""
     return " ".join(repr(value).split())[:60]

@@ -1,4 +1,4 @@
-"""What solvers and proxies return."""
+"""The results of solvers and proxies: `Solution`, `Prediction`, and the samples left `Unsolved`."""
 
 import dataclasses
 import enum
@@ -14,18 +14,15 @@ from jaxopf.errors import brief
 from jaxopf.grid import Grid, Topology
 
 RESIDUALS = ("primal_residual", "dual_residual", "duality_gap")
-# The element that each array of a Solution has a row for.
-PRIMAL = {"vm": "bus", "va": "bus", "pg": "gen", "qg": "gen"} | dict.fromkeys(
-    ("pf", "qf", "pt", "qt"), "branch"
-)
-DUAL = {"lmp": "bus", "lmq": "bus", "mu_vm": "bus", "mu_pg": "gen", "mu_qg": "gen"} | dict.fromkeys(
-    ("mu_sf", "mu_st", "mu_angle"), "branch"
-)
-OF_TERMS = (
-    dict.fromkeys(("pd_shed", "qd_shed", "vm_excess", "bs"), "bus")
-    | dict.fromkeys(("pg_excess", "qg_excess"), "gen")
-    | dict.fromkeys(("rate_excess", "angle_excess", "tap", "shift"), "branch")
-)
+# The next three tables give the kind of element that each array of a Solution has a row for. They list the
+# operating point, the prices and multipliers, and the results of an OPF's optional terms.
+PRIMAL = {"vm": "bus", "va": "bus", "pg": "gen", "qg": "gen"}
+PRIMAL |= dict.fromkeys(("pf", "qf", "pt", "qt"), "branch")
+DUAL = {"lmp": "bus", "lmq": "bus", "mu_vm": "bus", "mu_pg": "gen", "mu_qg": "gen"}
+DUAL |= dict.fromkeys(("mu_sf", "mu_st", "mu_angle"), "branch")
+TERM_OUTPUTS = dict.fromkeys(("pd_shed", "qd_shed", "vm_excess", "bs"), "bus")
+TERM_OUTPUTS |= dict.fromkeys(("pg_excess", "qg_excess"), "gen")
+TERM_OUTPUTS |= dict.fromkeys(("rate_excess", "angle_excess", "tap", "shift"), "branch")
 
 
 class Status(enum.IntEnum):
@@ -33,14 +30,17 @@ class Status(enum.IntEnum):
 
     SOLVED = 0
     INFEASIBLE = 1
-    """The limits cannot be met near the solver's path. On the non-convex AC model this is no proof."""
+    """The problem is locally infeasible. The AC model is not convex, so a solution may still exist."""
     ITERATION_LIMIT = 2
     FAILED = 3
     """The iteration broke down: it diverged, met a singular matrix, or was given a NaN."""
 
 
 def _summary(fields: Mapping[str, Any]) -> Iterator[str]:
-    """A few words on a record. Its leaves may be whatever JAX puts in a pytree: tracers, shapes, axes."""
+    """Yield the phrases of the one-line repr of a Solution or a Prediction.
+
+    The leaves need not be numbers: JAX also fills pytrees with tracers, shapes and the axes of `vmap`.
+    """
     shapes = {name: getattr(fields.get(name), "shape", ()) for name in ("vm", "pg")}
     if not shapes["pg"]:
         yield from (f"{name}={brief(value)}" for name, value in fields.items() if value is not None)
@@ -49,9 +49,9 @@ def _summary(fields: Mapping[str, Any]) -> Iterator[str]:
         yield f"batch of {' x '.join(map(str, batch))}"
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(dict(fields))):
         yield "traced"
-    elif (status := _known(fields.get("status"), "iu")) is not None:
-        yield from _outcome(status, _known(fields["cost"], "f"), _known(fields["iterations"], "iu"))
-    elif (pg := _known(fields["pg"], "f")) is not None and not batch:
+    elif (status := _concrete(fields.get("status"), "iu")) is not None:
+        yield from _outcome(status, _concrete(fields["cost"], "f"), _concrete(fields["iterations"], "iu"))
+    elif (pg := _concrete(fields["pg"], "f")) is not None and not batch:
         yield f"{pg.sum():.4g} p.u. generated"
     nouns = {"vm": "buses", "pg": "generators"}
     yield from (f"{shape[-1]} {nouns[name]}" for name, shape in shapes.items() if shape)
@@ -59,15 +59,16 @@ def _summary(fields: Mapping[str, Any]) -> Iterator[str]:
         yield f"with {' '.join(name for name, value in fields.items() if value is not None)}"
 
 
-def _known(leaf: object, kinds: str) -> np.ndarray | None:
-    """The numbers of a leaf that has some, of one of these kinds of dtype."""
-    has_numbers = isinstance(leaf, np.ndarray | np.generic) or (
+def _concrete(leaf: object, kinds: str) -> np.ndarray | None:
+    """Return a leaf in NumPy if its values can be read and its `dtype.kind` is in `kinds`, or else None."""
+    readable = isinstance(leaf, np.ndarray | np.generic) or (
         isinstance(leaf, jax.Array) and not leaf.is_deleted() and leaf.is_fully_addressable
     )
-    return np.asarray(leaf) if has_numbers and np.asarray(leaf).dtype.kind in kinds else None
+    return np.asarray(leaf) if readable and np.asarray(leaf).dtype.kind in kinds else None
 
 
 def _outcome(status: np.ndarray, cost: np.ndarray | None, iterations: np.ndarray | None) -> Iterator[str]:
+    """Yield the count of each status in a batch, or the status, iterations and cost of a single solve."""
     for kind in Status:
         if count := np.sum(status == kind):
             yield f"{count if status.ndim else ''} {kind.name.lower().replace('_', ' ')}".strip()
@@ -78,29 +79,33 @@ def _outcome(status: np.ndarray, cost: np.ndarray | None, iterations: np.ndarray
 
 
 class _Record:
+    """Gives a dataclass of results a one-line repr and a `replace` method."""
+
     def __init_subclass__(cls) -> None:
-        # A dataclass keeps a repr of its own, but would replace an inherited one by all of its numbers.
+        # `dataclass` overrides an inherited repr with one that prints every array, but it keeps a repr that
+        # is set on the class itself.
         cls.__repr__ = _Record.__repr__  # type: ignore[method-assign]
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(_summary(vars(self)))})"
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with some fields changed."""
+        """Return a copy with some fields changed."""
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class TermResult:
-    """What became of one of an OPF's terms.
+    """The values that one of an OPF's terms takes at the solution.
 
     Attributes:
-        cost: Its cost in $/h.
-        variables: Its own variables by name, each with a row for every element of its kind in the grid.
+        cost: The term's cost in $/h.
+        variables: The variables that the term declares, by name. Each has a row for every element of its
+            kind in the grid.
         mu: For a term of your own, the multipliers of each limit and then of each equation, by element.
-        total, price: Its total, if it has one, and -d objective / d limit of the limit that binds it.
-            Each is a vector if the total is.
+        total, price: If the term limits a sum over its elements, the value of that sum and the shadow price
+            -d objective / d limit of the binding limit. Both are vectors if the sum is a vector.
     """
 
     cost: Float[Array, ""]
@@ -113,7 +118,7 @@ class TermResult:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Solution(_Record):
-    """An operating point in per unit and radians. Where `converged` is False the numbers mean nothing.
+    """An operating point in per unit and radians. Its numbers mean nothing unless `converged` is True.
 
     A power flow has no cost, prices or multipliers. A multiplier `mu_*` is in $/h for each p.u. or
     radian: positive at an upper limit and negative at a lower one, so it equals -d cost / d limit.
@@ -125,20 +130,22 @@ class Solution(_Record):
         status: A `Status`, as an integer.
         dead: The buses that are out of service or de-energized. Nothing flows or is generated there, and
             their voltages mean nothing.
-        primal_residual: The most by which a balance or a limit was broken when the solver stopped.
-        dual_residual, duality_gap: The same for an OPF's stationarity and complementarity, each relative.
-            All three hold for a failed sample too, and show how near it came.
+        primal_residual: The largest violation of a power balance or a limit when the solver stopped.
+        dual_residual, duality_gap: An OPF's relative errors in stationarity and in complementarity. All three
+            residuals are valid for a failed solve too, and show how close it came to converging.
         kink: With `kinks=True`: whether the set of binding limits is about to change or the optimum is not
-            unique, so that the derivatives differ from one side to the other.
+            unique, so that the left and right derivatives of the solution differ.
         cost: Generation cost in $/h.
         lmp, lmq: Prices in $/MWh and $/MVArh: d cost / d pd / base_mva, and the same for qd.
         mu_sf, mu_st: Multipliers of `rate` at the from and to ends.
         mu_linear: Multipliers of the grid's linear constraints, if it has any.
-        terms_cost: What an OPF's terms cost, in $/h. It and the fields after it are None without such a term.
+        terms_cost: The cost of an OPF's terms, in $/h. This attribute and those listed below it are None
+            unless the OPF has a term that produces them.
         pd_shed, qd_shed: The load that is not served.
-        rate_excess, angle_excess: How far a soft limit is passed.
-        vm_excess, pg_excess, qg_excess: The same, and negative below a lower limit.
-        tap, shift, bs: The values that the OPF chose, and the grid's own elsewhere.
+        rate_excess, angle_excess: The amount by which a soft limit is exceeded.
+        vm_excess, pg_excess, qg_excess: The amount by which a soft limit is exceeded: positive above the
+            upper limit and negative below the lower one.
+        tap, shift, bs: The values that the OPF chose where they are variable, and the grid's elsewhere.
         terms: A `TermResult` for each term, in their order.
     """
 
@@ -183,17 +190,20 @@ class Solution(_Record):
 
     @property
     def objective(self) -> Float[Array, ""] | None:
-        """`cost` plus `terms_cost`, in $/h: what an OPF minimizes."""
+        """The value that an OPF minimizes: `cost` plus `terms_cost`, in $/h."""
         return self.cost if self.cost is None or self.terms_cost is None else self.cost + self.terms_cost
 
 
-def live_buses(topology: Topology, solution: Solution) -> np.ndarray:
-    """Which buses have a voltage, on the host: those in service, less any that a power flow de-energized."""
+def energized_buses(topology: Topology, solution: Solution) -> np.ndarray:
+    """Return a NumPy mask of the buses that are in service and that the solver did not de-energize."""
     return topology.bus_on if solution.dead is None else ~np.asarray(solution.dead)
 
 
 def as_solved(grid: Grid, solution: Solution) -> Grid:
-    """The grid in which a solution balances: with the loads that it serves and the controls that it chose."""
+    """Return the grid whose power balance the solution satisfies.
+
+    The shed load is subtracted, and the taps, phase shifts and shunts are those that the OPF chose.
+    """
     changes = {name: getattr(solution, name) for name in ("tap", "shift", "bs")}
     if solution.pd_shed is not None and solution.qd_shed is not None:
         changes |= {"pd": grid.pd - solution.pd_shed, "qd": grid.qd - solution.qd_shed}
@@ -203,10 +213,33 @@ def as_solved(grid: Grid, solution: Solution) -> Grid:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Prediction(_Record):
-    """A proxy's guess at the optimum: set-points for each generator, and more where the method gives it."""
+    """A proxy's estimate of the optimum: generator set-points, and `vm`, `va` and `qg` if it gives them."""
 
     pg: Float[Array, "gen"]
     vg: Float[Array, "gen"]
     vm: Float[Array, "bus"] | None = None
     va: Float[Array, "bus"] | None = None
     qg: Float[Array, "gen"] | None = None
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Unsolved:
+    """The samples of a data set for which no solution was found.
+
+    Attributes:
+        index: Each sample's position among all the samples that were tried, solved or not.
+        status: The `Status` from the last solver that tried it.
+        pd, qd: Loads in p.u.
+        branch_on, gen_on: Each sample's in-service masks, or None if the grid's apply.
+    """
+
+    index: Int[Array, "batch"]
+    status: Int[Array, "batch"]
+    pd: Float[Array, "batch bus"]
+    qd: Float[Array, "batch bus"]
+    branch_on: Bool[Array, "batch branch"] | None = None
+    gen_on: Bool[Array, "batch gen"] | None = None
+
+    def __len__(self) -> int:
+        return len(self.index)

@@ -1,9 +1,9 @@
-"""What `terms=` of an OPF takes: relief for an overloaded grid, more controls, and your own terms."""
+"""What `terms=` of an OPF takes: soft constraints, more controls, and terms of your own."""
 
-from jaxopf.solve.opf.terms.controls import VariableShifts, VariableShunts, VariableTaps
-from jaxopf.solve.opf.terms.functions import Constraint, Cost, Total
-from jaxopf.solve.opf.terms.relief import LoadShedding, SoftLimits
-from jaxopf.solve.opf.terms.term import Term, Variable
+from jaxopf.solve.opf.model.terms.controls import VariableShifts, VariableShunts, VariableTaps
+from jaxopf.solve.opf.model.terms.functions import Constraint, Cost, Total
+from jaxopf.solve.opf.model.terms.soft_constraints import LoadShedding, SoftLimits
+from jaxopf.solve.opf.model.terms.term import Term, Variable
 
 __all__ = [
     "Constraint",

@@ -56,6 +56,7 @@ def test_docstring_examples_run(name, tmp_path, monkeypatch):
     assert doctest.DocTestRunner().run(test).failed == 0
 
 
+@pytest.mark.slow
 def test_the_tutorial_runs_and_shows_what_it_says():
     cells = [
         c for c in json.loads(text(ROOT / "docs" / "tutorial.ipynb"))["cells"] if c["cell_type"] == "code"

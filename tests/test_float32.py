@@ -8,7 +8,7 @@ import pytest
 from pypower.api import case118, ppoption, runpf
 
 import jaxopf
-from jaxopf.data.dataset import optima
+from jaxopf.data.dataset import optimal_predictions
 from jaxopf.learn.proxy import checked_prediction
 from jaxopf.scoring.score import _score_flows
 from tests.fixtures.stored import DATASET, FOLDER
@@ -116,7 +116,7 @@ def test_they_lower_for_a_tpu(monkeypatch):
             jax.grad(lambda pd: jaxopf.power_flow(data.grid.replace(pd=pd), q_limits=True).vm.sum())
         )
         guess = jax.vmap(proxy)(pd, data.qd)
-        scored = {"pd": pd, "qd": data.qd}, jaxopf.Prediction(guess.pg, guess.vg), optima(data)
+        scored = {"pd": pd, "qd": data.qd}, jaxopf.Prediction(guess.pg, guess.vg), optimal_predictions(data)
         return slopes(pd), _score_flows(data.grid, scored), jaxopf.worst_case(proxy, data.replace(pd=pd)).pd
 
     assert "f64" not in lowered(everything, "tpu", data.pd)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxopf
-from jaxopf.grid import later_fields
+from jaxopf.store.versions import ADDED_FIELDS
 
 
 @pytest.fixture(scope="module")
@@ -39,7 +39,7 @@ def test_a_grid_can_be_made_from_the_first_releases_fields(grid):
     def rebuilt(record):
         kind = type(record)
         return kind(
-            **{f.name: getattr(record, f.name) for f in fields(kind) if f.name not in later_fields(kind)}
+            **{f.name: getattr(record, f.name) for f in fields(kind) if f.name not in ADDED_FIELDS[kind]}
         )
 
     assert rebuilt(grid.topology) == grid.topology

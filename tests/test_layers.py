@@ -3,15 +3,18 @@
 import ast
 import graphlib
 import re
+import subprocess
+import sys
 from pathlib import Path
+from types import ModuleType
 
 import pytest
 
 import jaxopf
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["cli", "configuration", "scoring", "learn", "stress", "data", "terms", "solve", "io", "physics"]
-LAYERS += ["sparse", "runtime", "solution", "grid", "errors"]
+LAYERS = ["cli", "configuration", "scoring", "learn", "stress", "data", "store", "io", "terms", "solve"]
+LAYERS += ["validation", "physics", "sparse", "batching", "runtime", "solution", "grid", "errors"]
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for path in (ROOT / "jaxopf").rglob("*.py")
@@ -19,8 +22,13 @@ MODULES = {
 
 
 def imported(path):
-    """Each dotted name of the package that a file imports, wherever it does, or names as "module:Class"."""
+    """Each dotted name of the package that a file or its stub imports, or names as "module:Class"."""
     text = path.read_text(encoding="utf-8")
+    if (stub := path.with_suffix(".pyi")).exists():
+        # lazy_loader takes only relative imports.
+        package = ".".join(path.parent.relative_to(ROOT).parts)
+        absolute = stub.read_text(encoding="utf-8").replace("from . ", f"from {package} ")
+        text += absolute.replace("from .", f"from {package}.")
     names = re.findall(r'"(jaxopf[\w.]*):\w+"', text)
     for node in ast.walk(ast.parse(text)):
         if isinstance(node, ast.ImportFrom):
@@ -32,7 +40,8 @@ def imported(path):
 
 
 def needs(module):
-    return {name if name in MODULES else name.rpartition(".")[0] for name in imported(MODULES[module])}
+    found = {name if name in MODULES else name.rpartition(".")[0] for name in imported(MODULES[module])}
+    return found - {module}  # code that is sent to a Dask worker imports the worker's copy of its own module
 
 
 def test_imports_point_down():
@@ -42,6 +51,38 @@ def test_imports_point_down():
 
     upward = [(one, other) for one in MODULES for other in needs(one) if layer(other) < layer(one)]
     assert upward == []
+
+
+def test_imports_within_the_opf_point_down():
+    floors = ["the other top-level files", "solvers", "initialization", "nlp", "model"]
+    prefix = "jaxopf.solve.opf."
+    parts = {module: module.split(".")[3] for module in MODULES if module.startswith(prefix)}
+    assert set(floors[1:]) <= set(parts.values())
+    floor = {module: floors.index(part) if part in floors else 0 for module, part in parts.items()}
+    upward = [(one, other) for one in floor for other in needs(one) & set(floor) if floor[other] < floor[one]]
+    assert upward == []
+
+
+@pytest.mark.parametrize("folder", ["runtime", "batching", "sparse"])
+def test_the_plumbing_knows_no_power_systems(folder):
+    modules = [module for module in MODULES if module.split(".")[1:2] == [folder]]
+    assert modules
+    assert [module for module in modules if needs(module) & {"jaxopf.grid", "jaxopf.solution"}] == []
+
+
+@pytest.mark.parametrize("package", [jaxopf, jaxopf.learn])
+def test_the_names_of_a_stub_are_the_public_names(package):
+    names = imported(MODULES[package.__name__])
+    assert sorted(name.rpartition(".")[2] for name in names) == package.__all__ == dir(package)
+    # Importing a submodule binds its name in the package, which would hide a function of the same name.
+    submodules = {name for name in package.__all__ if f"{package.__name__}.{name}" in MODULES}
+    assert submodules <= {"learn", "physics", "terms"}
+    assert submodules == {name for name in package.__all__ if isinstance(getattr(package, name), ModuleType)}
+
+
+def test_importing_the_package_loads_no_jax():
+    script = "import sys, jaxopf, jaxopf.learn; dir(jaxopf.learn); sys.exit('jax' in sys.modules)"
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=ROOT)
 
 
 def test_there_is_no_import_circle():

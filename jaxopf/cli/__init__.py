@@ -1,6 +1,6 @@
-"""The command line. Each file without an underscore is a command: a function of the file's name.
+"""The command line. Each file whose name has no leading underscore defines the command of that name.
 
-A command imports the library inside its function, so that `--help` never waits for JAX.
+A command is a function, and imports the library inside its body, so that `--help` never waits for JAX.
 """
 
 import gc
@@ -14,11 +14,11 @@ from typing import Annotated
 
 import typer
 
-from jaxopf.cli._common import say
+from jaxopf.cli._common import print_stderr
 from jaxopf.errors import InputError
 
-# New objects between two garbage collections. Importing and tracing make millions and free few, so Python's
-# own 700 adds a fifth to their time.
+# The number of new objects between two garbage collections. Importing and tracing create millions of objects
+# and free few, so Python's default of 700 adds a fifth to their time.
 _COLLECT_EVERY = 100_000
 
 
@@ -35,6 +35,7 @@ def _options(
 
 
 def _app() -> typer.Typer:
+    """Build the application, with a command for each public module of this package."""
     app = typer.Typer(
         callback=_options,
         add_completion=False,
@@ -49,22 +50,25 @@ def _app() -> typer.Typer:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command. The status is 0, 1 for bad input or no solution, 2 for bad usage, 130 if interrupted."""
-    if arguments is None:  # the process is ours
+    """Run a command, and return its exit status.
+
+    The status is 0 on success, 1 for bad input or no solution, 2 for bad usage, and 130 if interrupted.
+    """
+    if arguments is None:  # run as a program, so no caller minds a change to the garbage collector
         gc.set_threshold(_COLLECT_EVERY)
     arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+            warnings.showwarning = lambda message, *_, **__: print_stderr(f"warning: {message}")
             return _app()(arguments, prog_name="jaxopf", standalone_mode=False) or 0
     except InputError as error:
-        say(f"error: {error}")
+        print_stderr(f"error: {error}")
     except MemoryError:
-        say("error: out of memory. Use fewer samples.")
+        print_stderr("error: out of memory. Use fewer samples.")
     except Exception as error:
         # Typer's usage errors come from click or from its own copy of it, depending on the version.
         if not hasattr(error, "format_message"):
             raise
-        say(f"error: {error.format_message()} (See --help.)")
+        print_stderr(f"error: {error.format_message()} (See --help.)")
         return 2
     return 1

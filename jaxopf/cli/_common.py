@@ -1,4 +1,4 @@
-"""What commands share: options, start-up and printing."""
+"""The options, start-up and printing that the commands share."""
 
 import dataclasses
 import json
@@ -15,15 +15,9 @@ import typer
 import jaxopf
 from jaxopf.data.samplers.catalog import SAMPLERS
 from jaxopf.errors import InputError
-from jaxopf.runtime.catalog import Catalog
 
 if TYPE_CHECKING:
     from jaxopf.terms import Term
-
-
-def choices(catalog: Catalog) -> str:
-    """The help of an option that takes a name."""
-    return f"One of: {', '.join(catalog.names())}."
 
 
 Case = Annotated[str, typer.Argument(metavar="CASE", help="A PGLib name, or a case file.")]
@@ -36,8 +30,8 @@ Limit = Annotated[
     int | None, typer.Option(metavar="N", help="Read only N samples of another project's data.")
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
-Seed = Annotated[int, typer.Option(metavar="S", help="Fixes every random choice.")]
-SamplerName = Annotated[str, typer.Option("--sampler", metavar="NAME", help=choices(SAMPLERS))]
+Seed = Annotated[int, typer.Option(metavar="S", help="The seed of every random choice.")]
+SamplerName = Annotated[str, typer.Option("--sampler", metavar="NAME", help=f"One of: {SAMPLERS.choices()}.")]
 OutageCount = Annotated[
     int, typer.Option("--outages", metavar="K", min=0, help="Take K random elements out of each scenario.")
 ]
@@ -47,23 +41,23 @@ Redispatch = Annotated[bool, typer.Option(help="Also score the repair to a feasi
 Shed = Annotated[float | None, typer.Option(metavar="PRICE", help="Let load be shed, at this many $/MWh.")]
 Soft = Annotated[
     list[str] | None,
-    typer.Option(metavar="LIMIT=PRICE", help="Let rate, vm, pg, qg or angle be passed. Repeat it for more."),
+    typer.Option(metavar="LIMIT=PRICE", help="Let rate, vm, pg, qg or angle be exceeded. May be repeated."),
 ]
 
 
 def settings_option(whose: str) -> Any:
-    """The `--set` option, for `parse_settings`."""
-    return typer.Option("--set", metavar="KEY=VALUE", help=f"A setting of the {whose}. Repeat it for more.")
+    """Return the `--set` option, whose values `parse_settings` reads. `whose` completes its help text."""
+    return typer.Option("--set", metavar="KEY=VALUE", help=f"A setting of the {whose}. May be repeated.")
 
 
-def start() -> None:
-    """Set JAX up. Where a program calls `main` after its own use of JAX, that is left as it is."""
+def configure_jax() -> None:
+    """Call `jaxopf.configure`, without its warning: a program that calls `main` may have started JAX."""
     with warnings.catch_warnings(action="ignore"):
         jaxopf.configure()
 
 
 def parse_settings(pairs: Sequence[str] | None) -> dict[str, Any]:
-    """KEY=VALUE pairs. A value is JSON, numbers between commas, or else text."""
+    """Parse the KEY=VALUE pairs of `--set`. A hyphen in a key stands for an underscore."""
     settings: dict[str, Any] = {}
     for pair in pairs or ():
         key, equals, text = (part.strip() for part in pair.partition("="))
@@ -77,7 +71,7 @@ def parse_settings(pairs: Sequence[str] | None) -> dict[str, Any]:
 
 
 def parse_terms(shed: float | None, soft: Sequence[str] | None) -> list["Term"]:
-    """The terms that `--shed` and `--soft` ask for."""
+    """Return the OPF's terms that `--shed` and `--soft` ask for."""
     from jaxopf.terms import LoadShedding, SoftLimits
 
     limits, prices = [f.name for f in dataclasses.fields(SoftLimits) if f.name != "at"], {}
@@ -86,12 +80,14 @@ def parse_terms(shed: float | None, soft: Sequence[str] | None) -> list["Term"]:
         if name not in limits or name in prices or type(price := _parse_value(text)) not in (int, float):
             raise InputError(f"--soft {pair!r} needs the form rate=50, once for any of: {', '.join(limits)}.")
         prices[name] = price
-    if not all(price > 0 for price in (1 if shed is None else shed, *prices.values())):
+    if not all(price > 0 for price in (shed, *prices.values()) if price is not None):
         raise InputError("The prices of --shed and --soft must be above zero.")
-    return [*([] if shed is None else [LoadShedding(shed)]), *([SoftLimits(**prices)] if prices else [])]
+    terms: list[Term] = [] if shed is None else [LoadShedding(shed)]
+    return [*terms, SoftLimits(**prices)] if prices else terms
 
 
 def _parse_value(text: str) -> Any:
+    """Parse text as JSON, a number, a list between commas, or True, False or None. Else keep it as text."""
     for parse in (json.loads, float, lambda text: json.loads(f"[{text}]") if text else text):
         try:
             return parse(text)
@@ -100,18 +96,18 @@ def _parse_value(text: str) -> Any:
     return {"true": True, "false": False, "none": None}.get(text.lower(), text)
 
 
-def printable(text: str) -> str:
-    """One line, with a terminal's control characters spelled out."""
+def _printable(text: str) -> str:
+    """Return the text as one line, with control characters escaped so that a terminal does not obey them."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text.replace("\n", " "))
 
 
-def say(message: str) -> None:
+def print_stderr(message: str) -> None:
     """Print one line on standard error."""
-    print(printable(message), file=sys.stderr)
+    print(_printable(message), file=sys.stderr)
 
 
 def to_json(result: Any) -> str:
-    """Strict JSON: arrays become lists, and what is not finite becomes null."""
+    """Format a result as strict JSON. Arrays become lists, and NaN and infinity become null."""
 
     def plain(value: Any) -> Any:
         value = value.tolist() if hasattr(value, "tolist") else value
@@ -128,12 +124,12 @@ def to_json(result: Any) -> str:
 
 def show(result: Any, lines: Sequence[str], as_json: bool) -> None:
     """Print a command's result on standard output, as JSON or as text."""
-    text = to_json(result) if as_json else "\n".join(map(printable, lines))
+    text = to_json(result) if as_json else "\n".join(map(_printable, lines))
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding))
 
 
-def keep_inputs(output: Path, *inputs: Path) -> None:
-    """Raise if the output is one of the inputs, which not even --overwrite should replace."""
+def refuse_input_as_output(output: Path, *inputs: Path) -> None:
+    """Raise InputError if the output is one of the inputs, which not even --overwrite should replace."""
     if os.path.exists(output) and any(os.path.exists(path) and output.samefile(path) for path in inputs):
         raise InputError(f"{output} is an input of this command. Choose another output.")

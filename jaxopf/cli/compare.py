@@ -1,4 +1,4 @@
-"""jaxopf compare"""
+"""The command `jaxopf compare`."""
 
 import dataclasses
 import itertools
@@ -11,10 +11,9 @@ import typer
 import jaxopf
 from jaxopf.cli import _common as cli
 from jaxopf.errors import InputError
-from jaxopf.runtime.text import TERMINAL_WIDTH, table
 
 DEFAULT_METHODS = "linear,dc-opf,knn,mlp,kt-dc,kt-ac,completion"
-_SPEED_KEY = (
+_SPEED_LEGEND = (
     "predict: the time a sample, in a batch.  dispatch: that, with the check, and exact solves",
     "of the infeasible.",
 )
@@ -41,39 +40,42 @@ def compare(
     as_json: cli.Json = False,
 ) -> None:
     """Sample and label loads, then fit proxies, and score and time them beside the exact solver."""
-    cli.start()
+    cli.configure_jax()
     import jax
 
     from jaxopf.data.outages import outage_masks
     from jaxopf.data.samplers.catalog import SAMPLERS
     from jaxopf.runtime.atomic import check_target
-    from jaxopf.runtime.keys import as_key
-    from jaxopf.runtime.settings import checked_setting
-    from jaxopf.scoring.plots import plot_reports, plot_speeds
-    from jaxopf.scoring.report import KEY
+    from jaxopf.runtime.settings import as_key, checked_setting
+    from jaxopf.runtime.text import TERMINAL_WIDTH, table
+    from jaxopf.scoring.comparison import exact_speed, plot_reports, plot_speeds, proxy_speed
+    from jaxopf.scoring.metrics import LEGEND
     from jaxopf.scoring.score import score
-    from jaxopf.scoring.speed import exact_speed, proxy_speed
 
     given = cli.parse_settings(settings)
     chosen = _methods(methods, given)
-    drawing = SAMPLERS.make(sampler, {key: value for key, value in given.items() if "." not in key})
+    load_sampler = SAMPLERS.make(sampler, {key: value for key, value in given.items() if "." not in key})
     n, key = checked_setting("-n", n, int, at_least=5), as_key(seed)
     if output is not None:
         check_target(output / "compare.png", overwrite=True)
     grid = jaxopf.load_grid(case, dc_lines=dc_lines)
 
     masks = outage_masks(grid, n, key, outages)
-    loads = jaxopf.sample_loads(grid, n, key=key, sampler=drawing, progress=True)
+    loads = jaxopf.sample_loads(grid, n, key=key, sampler=load_sampler, progress=True)
     data = jaxopf.label(grid, *loads, **masks, progress=True)
     data = data.replace(
-        settings={**data.settings, "sampler": drawing.name, "sampler_settings": dataclasses.asdict(drawing)}
+        settings={
+            **data.settings,
+            "sampler": load_sampler.name,
+            "sampler_settings": dataclasses.asdict(load_sampler),
+        }
     )
     if len(data) < 3:
         raise InputError(
             f"{case}: only {len(data)} of {n} scenarios have a solution. Check the case with `jaxopf solve`, "
             "and draw loads nearer its own with --set."
         )
-    # Sample i is drawn from fold_in(key, i), so other uses take a number that no sample has.
+    # Sample i is drawn from fold_in(key, i), so the split and the fits use an index that no sample has.
     split_key, fit_key = jax.random.split(jax.random.fold_in(key, 2**32 - 1))
     train, test = data.split(0.8, key=split_key)
     reports, speeds = {}, {}
@@ -87,67 +89,60 @@ def compare(
     counts = {"train": len(train), "test": len(test), "unsolved": len(data.unsolved)}
     result = {"case": grid.name, "seed": seed, "sampler": sampler, "samples": n, "outages": outages, **counts}
     result |= {
-        "methods": {name: _numbers(*column) for name, column in columns.items()},
-        "exact": _numbers(*exact),
+        "methods": {name: _summary(*column) for name, column in columns.items()},
+        "exact": _summary(*exact),
     }
-    title = (
-        grid.name + f", N-{outages}" * (outages > 0) + f": {len(train)} training and {len(test)} test samples"
-    )
+    title = f"{grid.name}, N-{outages}" if outages else grid.name
+    title += f": {len(train)} training and {len(test)} test samples"
     title += f" ({counts['unsolved']} more had no solution)" if counts["unsolved"] else ""
-    cli.show(
-        result,
-        [title, "", *table(_rows(columns | {"exact": exact}), TERMINAL_WIDTH), "", *KEY, *_SPEED_KEY],
-        as_json,
-    )
+    lines = table(_rows(columns | {"exact": exact}), TERMINAL_WIDTH)
+    cli.show(result, [title, "", *lines, "", *LEGEND, *_SPEED_LEGEND], as_json)
     if output is not None:
-        _save(
-            output,
-            result,
-            {
-                ".png": plot_reports(reports, title),
-                "-time.png": plot_speeds(reports, speeds, exact[1], title),
-            },
-        )
+        scores, times = plot_reports(reports, title), plot_speeds(reports, speeds, exact[1], title)
+        _save(output, result, {".png": scores, "-time.png": times})
 
 
 def _methods(names: str, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Return (method, options of `fit`) for each name of --methods, with its METHOD.KEY settings."""
     from jaxopf.learn.fitting import choose_method
 
-    own: dict[str, dict[str, Any]] = {name.strip(): {} for name in names.strip(", ").split(",")}
+    by_method: dict[str, dict[str, Any]] = {name.strip(): {} for name in names.strip(", ").split(",")}
     for key, value in settings.items():
         if "." in key:
             name, _, setting = key.partition(".")
-            if (name := name.replace("_", "-")) not in own:
-                raise InputError(f"--set {key}: {name} is not among the methods ({', '.join(own)}).")
-            own[name][setting] = value
-    return {name: choose_method(name, keywords) for name, keywords in own.items()}
+            if (name := name.replace("_", "-")) not in by_method:
+                raise InputError(f"--set {key}: {name} is not among the methods ({', '.join(by_method)}).")
+            by_method[name][setting] = value
+    return {name: choose_method(name, keywords) for name, keywords in by_method.items()}
 
 
-def _numbers(report: Any, speed: Any) -> dict[str, Any]:
+def _summary(report: Any, speed: Any) -> dict[str, Any]:
+    """Return one method's scores and times, for the JSON output."""
     seconds = {"predict": speed.predict, "dispatch": speed.dispatch}
     return report.to_dict() | {"seconds": seconds, "dispatch_gap": speed.dispatch_gap}
 
 
 def _rows(columns: Mapping[str, Any]) -> list[list[str]]:
-    from jaxopf.scoring.report import METRICS
+    """Return the cells of the table, given the (Report, Speed) of each column."""
+    from jaxopf.scoring.metrics import METRICS
 
     reports, speeds = zip(*columns.values(), strict=True)
     rows = [["Mean of", *columns], ["feasible [%]", *(f"{100 * r.feasible:.1f}" for r in reports)]]
-    rows += [
-        [f"{name} [ms]", *(f"{1e3 * getattr(s, name):.2e}" for s in speeds)]
-        for name in ("predict", "dispatch")
-    ]
+    for name in ("predict", "dispatch"):
+        rows.append([f"{name} [ms]", *(f"{1e3 * getattr(s, name):.2e}" for s in speeds)])
     for name in reports[0].values:
-        rows.append(
-            ["{} [{}]".format(*METRICS[name]), *(f"{r.mean[name]:.2e}".replace("nan", "-") for r in reports)]
-        )
+        means = [f"{r.mean[name]:.2e}".replace("nan", "-") for r in reports]
+        rows.append(["{} [{}]".format(*METRICS[name]), *means])
     for name in reports[0].counts:
         rows.append([f"{name.replace('_', ' ')} [count]", *(str(r.counts[name]) for r in reports)])
     return rows
 
 
 def _save(folder: Path, result: Any, figures: Mapping[str, Any]) -> None:
-    """`figures` goes by how each file's name ends. A later run takes the next free names."""
+    """Write the JSON and the figures into a folder. The keys of `figures` are the endings of their names.
+
+    Nothing is overwritten: the names start with "compare", or else with "compare-2", and so on.
+    """
     from jaxopf.runtime.atomic import as_path, atomic_path
 
     stems = itertools.chain(["compare"], (f"compare-{number}" for number in itertools.count(2)))
@@ -158,4 +153,4 @@ def _save(folder: Path, result: Any, figures: Mapping[str, Any]) -> None:
     for picture, figure in zip(pictures, figures.values(), strict=True):
         with atomic_path(picture, overwrite=False) as temporary:
             figure.savefig(temporary, format="png", dpi=130)
-    cli.say(f"Wrote {', '.join(map(str, pictures))} and {numbers}.")
+    cli.print_stderr(f"Wrote {', '.join(map(str, pictures))} and {numbers}.")

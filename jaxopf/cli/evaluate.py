@@ -1,4 +1,4 @@
-"""jaxopf evaluate"""
+"""The command `jaxopf evaluate`."""
 
 import jaxopf
 from jaxopf.cli import _common as cli
@@ -13,12 +13,12 @@ def evaluate(
     as_json: cli.Json = False,
 ) -> None:
     """Score a saved model on all of a data set."""
-    cli.start()
-    from jaxopf.scoring.report import KEY
+    cli.configure_jax()
+    from jaxopf.scoring.metrics import LEGEND
 
     proxy, test = jaxopf.load_proxy(model), jaxopf.load_dataset(data, grid=grid, limit=limit)
     if "seed" in test.settings and test.settings == proxy.info.get("data"):
-        cli.say(
+        cli.print_stderr(
             f"warning: {data} has the sampler and seed of the model's training data, so the scores may come "
             "from samples that it has seen. Generate the test set with another --seed."
         )
@@ -26,4 +26,4 @@ def evaluate(
     name, unsolved = proxy.method.name, len(test.unsolved)
     result = {"case": test.grid.name, "method": name, "unsolved": unsolved, **report.to_dict()}
     title = f"{name} on {test.grid.name}" + (f", less {unsolved} unsolved samples" if unsolved else "")
-    cli.show(result, [title, *str(report).splitlines(), "", *KEY], as_json)
+    cli.show(result, [title, *str(report).splitlines(), "", *LEGEND], as_json)

@@ -1,4 +1,4 @@
-"""jaxopf generate"""
+"""The command `jaxopf generate`."""
 
 import enum
 import logging
@@ -40,17 +40,15 @@ def generate(
     as_json: cli.Json = False,
 ) -> None:
     """Write a labelled data set. Run it again to resume."""
-    cli.start()
+    cli.configure_jax()
     from jaxopf.data import generation
     from jaxopf.data.samplers.catalog import SAMPLERS
 
-    # Dask logs a traceback for a lost scheduler, which is reported here in one line.
+    # Hide the traceback that Dask logs for a lost scheduler, since this command reports that in one line.
     logging.getLogger("distributed.client").addFilter(lambda record: not record.exc_info)
-    cli.keep_inputs(output, Path(case))
-    chosen, grid = (
-        SAMPLERS.make(sampler, cli.parse_settings(settings)),
-        jaxopf.load_grid(case, dc_lines=dc_lines),
-    )
+    cli.refuse_input_as_output(output, Path(case))
+    chosen = SAMPLERS.make(sampler, cli.parse_settings(settings))
+    grid = jaxopf.load_grid(case, dc_lines=dc_lines)
     counts = generation.generate(
         grid,
         n,

@@ -1,4 +1,4 @@
-"""jaxopf predict"""
+"""The command `jaxopf predict`."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -8,6 +8,9 @@ import typer
 import jaxopf
 from jaxopf.cli import _common as cli
 from jaxopf.errors import InputError
+
+_PROGRESS_FROM = 1000  # fewer scenarios are predicted too quickly to need a progress bar
+_RANGE_TOLERANCE = 1e-6  # in p.u.: a load this near the training range differs only by rounding
 
 
 def predict(
@@ -35,32 +38,31 @@ def predict(
     """Predict the dispatch for a table of loads."""
     if restore and dispatch:
         raise InputError("--restore and --dispatch are two ways to a feasible point. Keep one.")
-    cli.start()
+    cli.configure_jax()
     import numpy as np
 
-    from jaxopf.io.tables.dispatch import write_dispatch
     from jaxopf.io.tables.loads import read_loads
+    from jaxopf.io.tables.spreadsheet import write_dispatch
     from jaxopf.learn.batched import predict_all
     from jaxopf.runtime.atomic import check_target
-    from jaxopf.runtime.progress import progress_bar
+    from jaxopf.runtime.text import progress_bar
     from jaxopf.scoring.score import restore_all
 
-    cli.keep_inputs(check_target(output, overwrite), model, loads)
+    cli.refuse_input_as_output(check_target(output, overwrite), model, loads)
     proxy = jaxopf.load_proxy(model)
     grid, table = proxy.grid, read_loads(loads, proxy.grid, decimal, encoding)
     count, scenarios = len(table.names), {"pd": table.pd, "qd": table.qd}
     outside = _warn_of_range(proxy, table)
     if dispatch:
-        safe = jaxopf.dispatch(proxy, table.pd, table.qd, progress=count > 1000)
-        columns, fallback = _feasible_columns(grid, safe), np.zeros(count)
-        status = np.where(safe.exact, "exact", "checked")
+        solutions = jaxopf.dispatch(proxy, table.pd, table.qd, progress=count > _PROGRESS_FROM)
+        columns, fallback = _feasible_columns(grid, solutions), np.zeros(count)
+        status = np.where(solutions.exact, "exact", "checked")
     else:
-        with progress_bar("Predicting", count, count > 1000) as advance:
+        with progress_bar("Predicting", count, count > _PROGRESS_FROM) as advance:
             guess = predict_all(proxy, scenarios, advance)
         fallback = getattr(guess, "fallback", np.zeros(count))
-        status = np.where(
-            fallback, "fallback", np.where(getattr(guess, "feasible", True), "predicted", "infeasible")
-        )
+        status = np.where(getattr(guess, "feasible", True), "predicted", "infeasible")
+        status = np.where(fallback, "fallback", status)
         status = np.where(getattr(guess, "converged", True), status, "failed")
         columns = {"pg_mw": grid.base_mva * guess.pg, "vg_pu": guess.vg}
     if restore:
@@ -79,13 +81,9 @@ def predict(
         "exact": int(np.sum(status == "exact")),
         "failed": failed,
     }
-    what = (
-        f"dispatched, {result['exact']} by the exact solver"
-        if dispatch
-        else "restored"
-        if restore
-        else "predicted"
-    )
+    what = "restored" if restore else "predicted"
+    if dispatch:
+        what = f"dispatched, {result['exact']} by the exact solver"
     cli.show(result, [f"{output}: {count - len(failed)} of {count} scenarios {what}"], as_json)
     if failed:
         raise InputError(
@@ -94,28 +92,28 @@ def predict(
         )
 
 
-def _feasible_columns(grid: Any, safe: Any) -> dict[str, Any]:
-    """The table's columns for a batch of solutions: NaN where one has not converged."""
+def _feasible_columns(grid: Any, solutions: Any) -> dict[str, Any]:
+    """Return the output's columns for a batch of solutions, with NaN where a solve has not converged."""
     import numpy as np
 
-    mw, vg = grid.base_mva, np.asarray(safe.vm)[:, grid.topology.gen_bus]
-    columns = {"pg_mw": mw * np.asarray(safe.pg), "vg_pu": vg, "qg_mvar": mw * np.asarray(safe.qg)}
-    return {
-        key: np.where(np.asarray(safe.converged)[:, None], value, np.nan) for key, value in columns.items()
-    }
+    mw, vg = grid.base_mva, np.asarray(solutions.vm)[:, grid.topology.gen_bus]
+    columns = {"pg_mw": mw * np.asarray(solutions.pg), "vg_pu": vg, "qg_mvar": mw * np.asarray(solutions.qg)}
+    converged = np.asarray(solutions.converged)[:, None]
+    return {key: np.where(converged, value, np.nan) for key, value in columns.items()}
 
 
 def _warn_of_range(proxy: Any, table: Any) -> list[str]:
-    """The scenarios with a load outside what the model saw. The warning names the furthest."""
+    """Return the names of the scenarios with a load outside the training range, and warn of the furthest."""
     import numpy as np
 
-    loads, ends = np.stack([table.pd, table.qd], axis=1), np.reshape(proxy.load_range, (2, 2, -1))
-    beyond = np.maximum(ends[:, 0] - loads, loads - ends[:, 1])
-    outside = [table.names[row] for row in np.flatnonzero(beyond.max(axis=(1, 2)) > 1e-6)]
+    loads = np.stack([table.pd, table.qd], axis=1)  # (scenario, pd or qd, bus)
+    bounds = np.reshape(proxy.load_range, (2, 2, -1))  # (pd or qd, lower or upper, bus)
+    beyond = np.maximum(bounds[:, 0] - loads, loads - bounds[:, 1])
+    outside = [table.names[row] for row in np.flatnonzero(beyond.max(axis=(1, 2)) > _RANGE_TOLERANCE)]
     if outside:
         row, kind, bus = np.unravel_index(beyond.argmax(), beyond.shape)
-        value, low, high = proxy.grid.base_mva * np.array([loads[row, kind, bus], *ends[kind, :, bus]])
-        cli.say(
+        value, low, high = proxy.grid.base_mva * np.array([loads[row, kind, bus], *bounds[kind, :, bus]])
+        cli.print_stderr(
             f"warning: {len(outside)} of {len(loads)} scenarios have loads outside the training range. "
             f"Furthest is {table.names[row]!r}: {value:.5g} {('MW', 'MVAr')[kind]} "
             f"at bus {proxy.grid.bus_id[bus]}, where the model saw {low:.5g} to {high:.5g}."

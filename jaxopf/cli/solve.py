@@ -1,4 +1,4 @@
-"""jaxopf solve"""
+"""The command `jaxopf solve`."""
 
 import contextlib
 import enum
@@ -11,13 +11,13 @@ import typer
 import jaxopf
 from jaxopf.cli import _common as cli
 from jaxopf.errors import InputError
-from jaxopf.runtime.text import TERMINAL_WIDTH, table
 
 if TYPE_CHECKING:
     from jaxopf.grid import Grid
     from jaxopf.terms import Term
 
-_QUICK_BUSES = 2000  # below this, one solve is much shorter than the time that optimizing its code would take
+# With fewer buses than this, one solve takes much less time than XLA would spend optimizing its code.
+_QUICK_BUSES = 2000
 
 
 class FlowModel(enum.StrEnum):
@@ -51,17 +51,17 @@ def solve(
         raise InputError("A power flow is solved by Newton's method in JAX. Leave out --solver.")
     if model == "pf" and (shed is not None or soft):
         raise InputError("A power flow enforces no limit. Leave out --shed and --soft.")
-    cli.start()
+    cli.configure_jax()
     import jax
 
-    from jaxopf.solve.opf.ipopt.solver import ipopt_missing
-    from jaxopf.sparse.xla import quick_compile
+    from jaxopf.batching.xla import quick_compile
+    from jaxopf.solve.opf.solvers.ipopt.solver import ipopt_missing
 
     solver = solver or (Solver.JAX if model == "pf" or ipopt_missing() else Solver.IPOPT)
     if output is not None:
-        from jaxopf.io.export.matpower import check_case_target
+        from jaxopf.io.matpower.write import check_case_target
 
-        cli.keep_inputs(check_case_target(output, overwrite), Path(case).expanduser())
+        cli.refuse_input_as_output(check_case_target(output, overwrite), Path(case).expanduser())
     terms, grid = cli.parse_terms(shed, soft), jaxopf.load_grid(case, dc_lines=dc_lines)
     with quick_compile() if grid.n_bus < _QUICK_BUSES else contextlib.nullcontext():
         if model == "pf":
@@ -75,14 +75,14 @@ def solve(
     result: dict[str, Any] = {"case": grid.name, "model": model, "solver": solver, "status": status}
     result |= {"converged": bool(found.converged), "iterations": int(found.iterations)}
     if not found.converged:
-        advice = _explain(result, grid, terms, as_json)
+        advice = _report_failure(result, grid, terms, as_json)
         raise InputError(f"{case}: no solution ({status} after {result['iterations']} iterations). {advice}")
-    result |= _numbers(*jax.device_get((grid, found)))
+    result |= _solution_fields(*jax.device_get((grid, found)))
     if terms:
         from jaxopf.solve.opf.diagnosis import shortfalls
 
         result |= {"objective": found.objective, "relief": shortfalls(grid, found)}
-    lines = [] if as_json else _lines(result, grid)
+    lines = [] if as_json else _lines(result, grid, found)
     cli.show(result | ({"relief": _dicts(result["relief"])} if terms else {}), lines, as_json)
     if output is not None:
         jaxopf.save_matpower(grid, output, found, overwrite=overwrite)
@@ -92,8 +92,8 @@ def _dicts(records: Sequence[NamedTuple]) -> list[dict[str, object]]:
     return [record._asdict() for record in records]
 
 
-def _explain(result: dict[str, Any], grid: "Grid", terms: Sequence["Term"], as_json: bool) -> str:
-    """Show why there is no solution, and return what to try."""
+def _report_failure(result: dict[str, Any], grid: "Grid", terms: Sequence["Term"], as_json: bool) -> str:
+    """Print the result of a failed solve, with a diagnosis if it is an OPF. Return advice on what to try."""
     if result["model"] == "pf":
         if as_json:
             cli.show(result, [], as_json)
@@ -104,7 +104,8 @@ def _explain(result: dict[str, Any], grid: "Grid", terms: Sequence["Term"], as_j
     return "Try --solver ipopt, with no other option." if why.solvable else "Try --shed or --soft."
 
 
-def _numbers(grid: Any, found: Any) -> dict[str, Any]:
+def _solution_fields(grid: Any, found: Any) -> dict[str, Any]:
+    """Return the cost and the results by bus, generator and branch, in MW, MVAr and degrees."""
     import numpy as np
 
     topology, base, ids = grid.topology, grid.base_mva, grid.bus_id
@@ -119,8 +120,12 @@ def _numbers(grid: Any, found: Any) -> dict[str, Any]:
     }
 
 
-def _lines(result: dict[str, Any], grid: Any) -> list[str]:
-    gen, bus, on = result["gen"], result["bus"], grid.topology.bus_on
+def _lines(result: dict[str, Any], grid: Any, found: Any) -> list[str]:
+    """Return the text output: the totals, the ranges over the live buses, and a table of the generators."""
+    from jaxopf.runtime.text import TERMINAL_WIDTH, table
+    from jaxopf.solution import energized_buses
+
+    gen, bus, live = result["gen"], result["bus"], energized_buses(grid.topology, found)
     problem = {"ac": "AC-OPF", "dc": "DC-OPF", "pf": "Power flow"}[result["model"]]
     lines = [f"{grid.name}: {problem} solved by {result['solver']} at iteration {result['iterations']}", ""]
     if result["cost"] is not None:
@@ -128,12 +133,16 @@ def _lines(result: dict[str, Any], grid: Any) -> list[str]:
     if "objective" in result:
         lines.append(f"{'Objective':<12}{result['objective']:.2f} $/h, with what is shed or exceeded")
         lines += [f"{'':<12}{shortfall}" for shortfall in result["relief"] or ["nothing is"]]
-    load = grid.base_mva * float(grid.pd[on].sum())
+    load = grid.base_mva * float(grid.pd[grid.topology.bus_on].sum())
     lines.append(f"{'Generation':<12}{gen['pg_mw'].sum():.2f} MW, for a load of {load:.2f} MW")
-    spans = (("Voltage", "vm_pu", 4, "p.u."), ("Angle", "va_deg", 2, "degrees"), ("Price", "lmp", 2, "$/MWh"))
-    for title, key, digits, unit in spans:
+    ranges = (
+        ("Voltage", "vm_pu", 4, "p.u."),
+        ("Angle", "va_deg", 2, "degrees"),
+        ("Price", "lmp", 2, "$/MWh"),
+    )
+    for title, key, digits, unit in ranges:
         if key in bus:
-            values, ids = bus[key][on], bus["id"][on]
+            values, ids = bus[key][live], bus["id"][live]
             low, high = (
                 f"{values[at]:z.{digits}f} (bus {ids[at]})" for at in (values.argmin(), values.argmax())
             )

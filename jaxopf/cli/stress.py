@@ -1,4 +1,4 @@
-"""jaxopf stress"""
+"""The command `jaxopf stress`."""
 
 from typing import Annotated, Any, Literal
 
@@ -7,10 +7,10 @@ import typer
 import jaxopf
 from jaxopf.cli import _common as cli
 from jaxopf.errors import InputError
-from jaxopf.runtime.text import TERMINAL_WIDTH, table
 
-_SHOWN = 8
-_DRAWS = 8  # random loads to try for each start
+_SHOWN = 8  # the most rows in a table of the text output
+_DRAWS = 8  # the most random loads that are tried for each start, since some have no solution
+_MIN_EXCESS = 1e-6  # in p.u. or radians: a smaller violation is numerical noise, and is not listed
 
 
 def stress(
@@ -30,13 +30,13 @@ def stress(
     seed: cli.Seed = 0,
     as_json: cli.Json = False,
 ) -> None:
-    """Find the feasible loads at which a model breaks the most."""
-    cli.start()
+    """Find the feasible loads at which a model violates the limits most."""
+    cli.configure_jax()
     import numpy as np
 
-    from jaxopf.runtime.batches import take_rows
-    from jaxopf.runtime.progress import progress_bar
+    from jaxopf.batching.chunks import take_rows
     from jaxopf.runtime.settings import checked_setting
+    from jaxopf.runtime.text import progress_bar
     from jaxopf.stress.search import load_box, search_in_chunks
 
     random = np.random.default_rng(checked_setting("--seed", seed, int, at_least=0))
@@ -56,24 +56,27 @@ def stress(
             only_set_points if set_points else proxy, data, advance, bounds=box, space=space
         )
     order = [row for row in np.argsort(-found.violation) if found.feasible[row]]
-    # Several starts often climb to the same corner.
-    places = np.hstack([a for a in (found.pd, found.qd, found.branch_on, found.gen_on) if a is not None])
-    distinct = {places[row].round(6).tobytes(): row for row in reversed(order)}
+    # Several starts often end at the same corner of the box. Keep only the worst of each such group.
+    points = np.hstack([a for a in (found.pd, found.qd, found.branch_on, found.gen_on) if a is not None])
+    distinct = {points[row].round(6).tobytes(): row for row in reversed(order)}
     rows = [row for row in order if row in distinct.values()][:top]
     worst = [_describe(grid, take_rows(found, row)) for row in rows]
-    at_random = grid.base_mva * found.history[:, 0].max()
+    worst_start = grid.base_mva * found.history[:, 0].max()
     result = {"case": grid.name, "method": proxy.method.name, "space": space, "starts": len(data)}
-    result |= {"feasible": len(order), "worst_start": at_random, "worst": worst}
+    result |= {"feasible": len(order), "worst_start": worst_start, "worst": worst}
     lines = [
         f"{proxy.method.name} on {grid.name}: {len(order)} of {len(data)} searches ended at feasible loads",
         "A violation is the sum of all that is broken in p.u., times the base power.",
-        f"The worst violation at their random starts is {at_random:.4g} MW.",
+        f"The worst violation at their random starts is {worst_start:.4g} MW.",
     ]
     cli.show(result, lines + [line for case in worst for line in _lines(grid, case)], as_json)
 
 
 def _random_starts(grid: Any, box: Any, count: int, outages: int, random: Any) -> Any:
-    """Up to `count` solved loads in the box, each half a system-wide level and half noise."""
+    """Return a data set of up to `count` random loads within the box, for each of which the OPF is solved.
+
+    A load's position in its range is the mean of two uniform numbers: one for the whole system, and its own.
+    """
     import numpy as np
 
     from jaxopf.data.outages import outage_masks
@@ -81,6 +84,7 @@ def _random_starts(grid: Any, box: Any, count: int, outages: int, random: Any) -
     parts, lower, upper = list[Any](), box[::2], box[1::2]
     while len(parts) < _DRAWS and sum(map(len, parts)) < count:
         share = (random.random((count, 1, 1)) + random.random((count, *lower.shape))) / 2
+        # A negative load grows towards its lower bound.
         loads = lower + (upper - lower) * np.where(lower + upper < 0, 1 - share, share)
         masks = outage_masks(grid, count, int(random.integers(2**32)), outages) if outages else {}
         parts.append(jaxopf.label(grid, loads[:, 0], loads[:, 1], solver="jax", **masks))
@@ -90,17 +94,19 @@ def _random_starts(grid: Any, box: Any, count: int, outages: int, random: Any) -
             f"None of {_DRAWS * count} random loads has a solution. Raise -n, or lower --spread."
         )
     if len(data) < count:
-        cli.say(f"warning: only {len(data)} of {_DRAWS * count} random loads have a solution to start from.")
+        cli.print_stderr(
+            f"warning: only {len(data)} of {_DRAWS * count} random loads have a solution to start from."
+        )
     return data[:count]
 
 
 def _describe(grid: Any, found: Any) -> dict[str, Any]:
-    """One scenario's loads and broken limits, in the command line's units."""
+    """Return one scenario's loads, outages and violated limits, in MW, MVAr and degrees."""
     import numpy as np
 
     mw, ids, topology = grid.base_mva, grid.bus_id, grid.topology
-    usual = {"branch": np.asarray(grid.branch_on) > 0, "gen": np.asarray(grid.gen_on) > 0}
-    on = usual if found.gen_on is None else {"branch": found.branch_on > 0, "gen": found.gen_on > 0}
+    in_service = {"branch": np.asarray(grid.branch_on) > 0, "gen": np.asarray(grid.gen_on) > 0}
+    on = in_service if found.gen_on is None else {"branch": found.branch_on > 0, "gen": found.gen_on > 0}
     generating = np.isin(np.arange(grid.n_bus), topology.gen_bus[on["gen"]])
     kinds = {
         "p": (mw, "MW"),
@@ -112,25 +118,20 @@ def _describe(grid: Any, found: Any) -> dict[str, Any]:
     broken = []
     for kind, (scale, unit) in kinds.items():
         excess = getattr(found.broken, kind)
-        for row in np.flatnonzero(excess > 1e-6).tolist():
+        for row in np.flatnonzero(excess > _MIN_EXCESS).tolist():
             if kind in ("flow", "angle"):
-                name = kind
-                place = {
-                    "branch": row + 1,
-                    "from_bus": ids[topology.from_bus[row]],
-                    "to_bus": ids[topology.to_bus[row]],
-                }
+                from_bus, to_bus = ids[topology.from_bus[row]], ids[topology.to_bus[row]]
+                entry = {"limit": kind, "branch": row + 1, "from_bus": from_bus, "to_bus": to_bus}
+            elif kind == "vm":
+                entry = {"limit": kind, "bus": ids[row]}
             else:
-                name = kind if kind == "vm" else f"{kind}g" if generating[row] else f"{kind}_balance"
-                place = {"bus": ids[row]}
-            broken.append(
-                (excess[row], {"limit": name, **place, "excess": scale * excess[row], "unit": unit})
-            )
+                entry = {"limit": f"{kind}g" if generating[row] else f"{kind}_balance", "bus": ids[row]}
+            broken.append((excess[row], entry | {"excess": scale * excess[row], "unit": unit}))
     loaded = np.flatnonzero((found.pd != 0) | (found.qd != 0))
     return {
         "violation": mw * found.violation,
         "answered": np.isfinite(found.violation),
-        "out": [f"{kind} {row + 1}" for kind in on for row in np.flatnonzero(usual[kind] & ~on[kind])],
+        "out": [f"{kind} {row + 1}" for kind in on for row in np.flatnonzero(in_service[kind] & ~on[kind])],
         "loads": [
             {"bus": ids[row], "pd_mw": mw * found.pd[row], "qd_mvar": mw * found.qd[row]} for row in loaded
         ],
@@ -139,6 +140,9 @@ def _describe(grid: Any, found: Any) -> dict[str, Any]:
 
 
 def _lines(grid: Any, case: dict[str, Any]) -> list[str]:
+    """Return the text output for one result of `_describe`."""
+    from jaxopf.runtime.text import TERMINAL_WIDTH, table
+
     nominal = dict(zip(grid.bus_id.tolist(), (grid.base_mva * grid.pd).tolist(), strict=True))
     total = sum(load["pd_mw"] for load in case["loads"])
     title = f"Violation {case['violation']:.4g} MW" if case["answered"] else "No answer, or no power flow,"
@@ -146,14 +150,10 @@ def _lines(grid: Any, case: dict[str, Any]) -> list[str]:
         [str(load["bus"]), f"{load['pd_mw']:.2f}", f"{load['qd_mvar']:.2f}", f"{nominal[load['bus']]:.2f}"]
         for load in sorted(case["loads"], key=lambda load: -abs(load["pd_mw"] - nominal[load["bus"]]))
     ]
-    limits = [
-        [
-            b["limit"],
-            f"bus {b['bus']}" if "bus" in b else f"branch {b['branch']} ({b['from_bus']}-{b['to_bus']})",
-            f"{b['excess']:.4g} {b['unit']}",
-        ]
-        for b in case["broken"]
-    ]
+    limits = []
+    for entry in case["broken"]:
+        where = "bus {bus}" if "bus" in entry else "branch {branch} ({from_bus}-{to_bus})"
+        limits.append([entry["limit"], where.format(**entry), f"{entry['excess']:.4g} {entry['unit']}"])
     lines = ["", f"{title} at a load of {total:.1f} MW ({sum(nominal.values()):.1f} nominal)"]
     lines += [f"Out of service: {', '.join(case['out'])}"] if case["out"] else []
     for header, rows in (
@@ -162,5 +162,6 @@ def _lines(grid: Any, case: dict[str, Any]) -> list[str]:
     ):
         if rows:
             lines += ["", *table([header, *rows[:_SHOWN]], TERMINAL_WIDTH)]
-            lines += [f"and {len(rows) - _SHOWN} more; --json has all"] * (len(rows) > _SHOWN)
+        if len(rows) > _SHOWN:
+            lines.append(f"and {len(rows) - _SHOWN} more; --json has all")
     return lines

@@ -1,4 +1,4 @@
-"""jaxopf train"""
+"""The command `jaxopf train`."""
 
 import dataclasses
 from pathlib import Path
@@ -13,7 +13,7 @@ from jaxopf.learn.catalog import METHODS
 
 def train(
     data: cli.Data,
-    method: Annotated[str, typer.Option(metavar="NAME", help=cli.choices(METHODS))],
+    method: Annotated[str, typer.Option(metavar="NAME", help=f"One of: {METHODS.choices()}.")],
     output: Annotated[Path, typer.Option("-o", "--output", metavar="MODEL", help="The HDF5 file to write.")],
     settings: Annotated[list[str] | None, cli.settings_option("method")] = None,
     seed: cli.Seed = 0,
@@ -23,12 +23,12 @@ def train(
     as_json: cli.Json = False,
 ) -> None:
     """Fit a proxy to all of a data set, and save it."""
-    cli.start()
+    cli.configure_jax()
     from jaxopf.learn.fitting import choose_method
     from jaxopf.runtime.atomic import check_target
 
     chosen, options = choose_method(method, cli.parse_settings(settings))
-    cli.keep_inputs(check_target(output, overwrite), data, Path(grid or data))
+    cli.refuse_input_as_output(check_target(output, overwrite), data, Path(grid or data))
     samples = jaxopf.load_dataset(data, grid=grid, limit=limit)
     proxy = jaxopf.fit(chosen, samples, key=seed, progress=True, **options)
     proxy.save(output, overwrite=overwrite)

@@ -1,7 +1,10 @@
 """Sample and label a data set of any size, in parts that survive a crash.
 
-Each finished part is a small store in a folder beside the output. HDF5 cannot append safely through a kill,
-so the output is written only at the end, from the parts.
+Each finished part is a small data set in a folder beside the output. Killing a process while it appends to an
+HDF5 file can corrupt the file, so the output is written only at the end, by joining the parts.
+
+A run's plan is the settings that determine its samples: a hash of the grid, the sampler, the seed, the
+solver, the terms and the number of outages. The folder holds it as JSON, and only the same plan resumes.
 """
 
 import contextlib
@@ -9,36 +12,36 @@ import dataclasses
 import json
 import os
 import shutil
-import sys
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import jax
 import numpy as np
 
 from jaxopf.data.dataset import Dataset
-from jaxopf.data.labelling import Solver, attempt, checked_scenarios, recorded, sort_attempts
+from jaxopf.data.labelling import Solver, checked_scenarios, label_scenarios
 from jaxopf.data.outages import Outages
 from jaxopf.data.samplers.catalog import SAMPLERS
 from jaxopf.data.samplers.draw import load_batches
 from jaxopf.data.samplers.sampler import Loads, Sampler
-from jaxopf.data.store import parts_folder, read_fields, read_summary, save_dataset
 from jaxopf.errors import InputError, InputWarning
 from jaxopf.grid import Grid
 from jaxopf.runtime.atomic import PathLike, as_path, atomic_path, cannot_write, check_target
 from jaxopf.runtime.executors import run_jobs
-from jaxopf.runtime.hdf5.store import NewerFileError
-from jaxopf.runtime.identity import digest, with_defaults
-from jaxopf.runtime.keys import as_key
 from jaxopf.runtime.notes import Notes
-from jaxopf.runtime.pools import leave_if_worker, local_cores
-from jaxopf.runtime.progress import progress_bar
-from jaxopf.runtime.settings import checked_setting
+from jaxopf.runtime.pools import exit_if_worker, local_cores
+from jaxopf.runtime.settings import as_key, checked_setting
+from jaxopf.runtime.text import progress_bar
 from jaxopf.solve.inputs import checked_grid
-from jaxopf.solve.opf.terms.checks import Terms
+from jaxopf.solve.opf.model.terms.checks import Terms
+from jaxopf.store.container import NewerFileError
+from jaxopf.store.datasets import parts_folder, read_fields, read_summary, save_dataset, terms_to_settings
+from jaxopf.store.identity import digest, topology_digest
+from jaxopf.store.versions import with_default_settings
 
+# The files that the folder holds beside the parts.
 _PLAN, _LOCK = "plan.json", "lock"
 
 
@@ -58,50 +61,52 @@ def generate(
     outages: int = 0,
     **settings: Any,
 ) -> dict[str, int]:
-    """Write the data set of `label(grid, *sample_loads(grid, n, key=seed))`. The same call resumes it.
+    """Write the data set of `label(grid, *sample_loads(grid, n, key=seed))` to a file.
+
+    If the run is interrupted, the same call resumes it.
 
     Args:
-        terms: As in `label`.
-        workers: Local processes, by default one a core. They are spawned, so a script that calls this needs
-            the `if __name__ == "__main__"` guard.
+        terms: Built-in terms of the OPF, as in `label`.
+        workers: The number of local processes, by default one for each core. They are spawned, so a script
+            that calls this needs the `if __name__ == "__main__"` guard.
         scheduler: The address of a Dask scheduler, whose workers then do the labelling.
         overwrite: Whether to replace the output, and to discard the parts of a run with other settings.
-        outages: The elements that are out in each sample, as `sample_outages(grid, n, key=seed, k=outages)`.
-        settings: The sampler's own, as in `sample_loads`.
+        outages: The number of elements that go out in each sample. They are drawn as by
+            `sample_outages(grid, n, key=seed, k=outages)`.
+        settings: The sampler's settings, as in `sample_loads`.
 
     Returns:
         How many samples are "solved" and "unsolved", and how many were "resumed" from an earlier run.
     """
-    leave_if_worker()
+    exit_if_worker()
     checked_grid(grid, opf=True)
     n, key = checked_setting("n", n, int, at_least=1, below=2**31), as_key(seed)
     workers = checked_setting("workers", workers, int | None, at_least=1)
     if workers and scheduler is not None:
         raise InputError("A Dask cluster has its own workers. Give either workers or a scheduler.")
     chosen, path = SAMPLERS.make(sampler, settings), as_path(path)
-    contingencies = (
-        Outages(grid, key, outages) if checked_setting("outages", outages, int, at_least=0) else None
-    )
+    outage_count = checked_setting("outages", outages, int, at_least=0)
+    contingencies = Outages(grid, key, outages) if outage_count else None
     plan = Notes(
         {
-            "grid": digest((np.frombuffer(grid.topology.digest.encode(), np.uint8), grid)),
+            "grid": digest((np.frombuffer(topology_digest(grid.topology).encode(), np.uint8), grid)),
             "sampler": chosen.name,
             "sampler_settings": dataclasses.asdict(chosen),
             "seed": seed,
             "solver": checked_setting("solver", solver, Solver),
         }
-        | recorded(terms)
+        | terms_to_settings(terms)
         | ({"outages": outages} if outages else {})
     )
-    if not overwrite and (counts := _finished(path, plan, chosen, n)):
+    if not overwrite and (counts := _finished_counts(path, plan, chosen, n)):
         return counts | {"resumed": n}
 
     size = _part_size(grid)
     with _workspace(check_target(path, overwrite), plan, chosen, overwrite) as folder:
         files = {start: folder / f"{start}-{min(start + size, n)}.h5" for start in range(0, n, size)}
-        missing = {start for start, file in files.items() if not _intact(file)}
+        missing = {start for start, file in files.items() if not _is_intact(file)}
         resumed, host_grid = n - sum(min(size, n - start) for start in missing), jax.device_get(grid)
-        # All loads are drawn here, in order, so they cannot depend on who labels them.
+        # All loads are drawn here, in order, so they do not depend on the number of workers.
         batches = zip(files, load_batches(chosen, grid, key, n, size), strict=True) if missing else ()
         jobs = (
             (start, host_grid, _scenarios(start, loads, contingencies), plan)
@@ -116,45 +121,50 @@ def generate(
                 advance(len(part) + len(part.unsolved))
         parts = (Dataset(**read_fields(file)) for file in files.values())
         save_dataset(parts, path, overwrite=overwrite, scratch=folder)
-    return _finished(path, plan, chosen, n) | {"resumed": resumed}
+    return _finished_counts(path, plan, chosen, n) | {"resumed": resumed}
 
 
 def _part_size(grid: Grid) -> int:
-    """Whole tiles of the solver, and seconds of work rather than hours."""
+    """Return the number of samples in a part, from 16 to 256.
+
+    It is a multiple of the 16 samples that the solver takes at once on a CPU. It shrinks as the grid grows,
+    so that a part is seconds of work rather than hours.
+    """
     return 16 * min(16, max(1, 2048 // grid.n_bus))
 
 
 def _scenarios(start: int, loads: Loads, outages: Outages | None) -> dict[str, Any]:
+    """Return the loads and in-service masks of the part that begins at sample number `start`."""
     masks = outages.masks(range(start, start + len(loads[0]))) if outages else {}
     return {"pd": loads[0], "qd": loads[1], **masks}
 
 
 def _label_part(job: Any) -> tuple[int, Dataset]:
+    """Label one part, possibly in a worker process. Return the number of its first sample and its Dataset."""
     start, grid, drawn, plan = job
-    # Only for this job: a cluster's workers may serve others too.
+    # Float64 is enabled only for this job, because a cluster's workers may also run other people's jobs.
     with jax.enable_x64(True):
-        scenarios = checked_scenarios(grid, **drawn)
-        attempts = attempt(grid, scenarios, plan["solver"], lambda count: None, plan.get("terms", ()))
-    return start, sort_attempts(grid, scenarios, *attempts, plan)
+        return start, label_scenarios(grid, checked_scenarios(grid, **drawn), plan, lambda count: None)
 
 
-def _as_of_today(earlier: dict[str, Any], sampler: Sampler) -> dict[str, Any]:
-    """A stored plan, with the settings that the sampler has gained since at their defaults."""
-    if not isinstance(settings := earlier.get("sampler_settings"), dict):
-        return earlier
-    return earlier | {"sampler_settings": with_defaults(settings, sampler)}
+def _upgraded(plan: dict[str, Any], sampler: Sampler) -> dict[str, Any]:
+    """Complete a stored plan with the defaults of any settings that the sampler has gained since."""
+    if not isinstance(settings := plan.get("sampler_settings"), dict):
+        return plan
+    return plan | {"sampler_settings": with_default_settings(settings, sampler)}
 
 
-def _finished(path: Path, plan: Notes, sampler: Sampler, n: int) -> dict[str, int]:
-    """The counts of the file at `path`, if it is the data set that is asked for."""
+def _finished_counts(path: Path, plan: Notes, sampler: Sampler, n: int) -> dict[str, int]:
+    """Return the sample counts of the file at `path` if it is the requested data set, or else {}."""
     with contextlib.suppress(InputError):
         earlier, counts = read_summary(path)
-        if _as_of_today(earlier, sampler) == plan and sum(counts.values()) == n:
+        if _upgraded(earlier, sampler) == plan and sum(counts.values()) == n:
             return counts
     return {}
 
 
-def _intact(file: Path) -> bool:
+def _is_intact(file: Path) -> bool:
+    """Return whether a part exists and can be read. Warn if it is damaged."""
     if not file.exists():
         return False
     try:
@@ -169,7 +179,7 @@ def _intact(file: Path) -> bool:
 
 @contextlib.contextmanager
 def _workspace(path: Path, plan: Notes, sampler: Sampler, overwrite: bool) -> Iterator[Path]:
-    """The folder of parts, locked, and removed on success."""
+    """Create and lock the folder of parts, yield it, and remove it if the block succeeds."""
     folder = parts_folder(path)
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -179,8 +189,8 @@ def _workspace(path: Path, plan: Notes, sampler: Sampler, overwrite: bool) -> It
                 f"{folder} holds other files, and is needed for the work. Choose another output."
             )
         with open(folder / _LOCK, "w") as lock:
-            _hold(lock, path)
-            _adopt(folder, plan, sampler, overwrite)
+            _lock(lock, path)
+            _start_or_resume(folder, plan, sampler, overwrite)
             yield folder
             _clear(folder, "*.h5")
         shutil.rmtree(folder, ignore_errors=True)
@@ -188,27 +198,27 @@ def _workspace(path: Path, plan: Notes, sampler: Sampler, overwrite: bool) -> It
         raise cannot_write(folder, error) from None
 
 
-def _hold(lock: Any, path: Path) -> None:
-    if sys.platform == "win32":
-        return
-    import fcntl
+def _lock(file: IO[str], path: Path) -> None:
+    """Lock an open file until it is closed or the process ends. Raise if another run holds the lock."""
+    import filelock  # imported here to keep it out of the package's import time
 
-    try:
-        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        raise InputError(f"{path} is being generated by another process. Wait for it to end.") from None
-    except OSError:
-        pass  # Some network file systems have no locks. Each part is still written whole or not at all.
+    # Some network file systems have no locks. The run goes on there, as each part is written atomically.
+    with contextlib.suppress(OSError):
+        if not filelock.lock_descriptor(file.fileno(), blocking=False):
+            raise InputError(f"{path} is being generated by another process. Wait for it to end.")
 
 
-def _adopt(folder: Path, plan: Notes, sampler: Sampler, overwrite: bool) -> None:
-    """Keep the parts that are there only if the same plan made them."""
+def _start_or_resume(folder: Path, plan: Notes, sampler: Sampler, overwrite: bool) -> None:
+    """Keep the folder's parts if the same plan made them, and otherwise start afresh with this plan.
+
+    Parts of another plan are deleted under `overwrite`, and are an error without it.
+    """
     _clear(folder, ".*.tmp")
     try:
         earlier = dict(json.loads((folder / _PLAN).read_text()))
     except (FileNotFoundError, ValueError, TypeError):
         earlier = {}
-    if (earlier := _as_of_today(earlier, sampler)) == plan:
+    if (earlier := _upgraded(earlier, sampler)) == plan:
         return
     if not overwrite and any(folder.glob("*.h5")):
         name = next((name for name in plan | earlier if earlier.get(name) != plan.get(name)), "plan")

@@ -1,25 +1,24 @@
-"""Label loads with their exact AC-OPF solutions."""
+"""Label load scenarios with their AC-OPF solutions, from the batched JAX solver or from Ipopt."""
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
 import jax
 import numpy as np
 
+from jaxopf.batching.chunks import chunk_size_for, count_rows, in_chunks, one_by_one, take_rows
 from jaxopf.data.dataset import SOLVERS, Dataset
-from jaxopf.data.records import Unsolved, over_grids
 from jaxopf.errors import InputError, InputWarning
-from jaxopf.grid import ARRAYS, Grid, require_grid
-from jaxopf.runtime.batches import chunk_size_for, count_rows, in_chunks, one_by_one, take_rows
-from jaxopf.runtime.progress import progress_bar
+from jaxopf.grid import ARRAYS, IN_SERVICE_MASKS, Grid, require_grid, vmap_scenarios
 from jaxopf.runtime.settings import checked_setting
-from jaxopf.solution import Solution, Status
+from jaxopf.runtime.text import progress_bar
+from jaxopf.solution import Solution, Status, Unsolved
 from jaxopf.solve.inputs import checked_grid
-from jaxopf.solve.opf.ipopt.solver import ipopt_missing, ipopt_opf
-from jaxopf.solve.opf.solver import ac_opf
-from jaxopf.solve.opf.terms.checks import Terms
-from jaxopf.solve.opf.terms.records import Record, from_records, to_records
+from jaxopf.solve.opf.api import ac_opf, ipopt_opf
+from jaxopf.solve.opf.model.terms.checks import Terms
+from jaxopf.solve.opf.solvers.ipopt.solver import ipopt_missing
+from jaxopf.store.datasets import terms_from_records, terms_to_settings
 
 Solver = Literal["auto", "jax", "ipopt"]
 
@@ -40,10 +39,10 @@ def label(
     Solved samples keep their order. The others are in `unsolved`, with their positions and status.
 
     Args:
-        pd, qd: Loads in p.u., as (sample, bus).
-        solver: "jax" for `ac_opf`, "ipopt" for `ipopt_opf`, or "auto": `ac_opf`, then Ipopt, if it is
-            installed, where that ends with neither a solution nor the verdict that there is none.
-        branch_on, gen_on: In-service masks by sample, in place of the grid's.
+        pd, qd: Loads in p.u., of shape (sample, bus).
+        solver: "jax" for `ac_opf`, "ipopt" for `ipopt_opf`, or "auto". "auto" runs `ac_opf`, and then
+            Ipopt, if it is installed, on each sample that was neither solved nor found infeasible.
+        branch_on, gen_on: In-service masks with a row for each sample, in place of the grid's.
         terms: Built-in terms of the OPF, such as `LoadShedding`. The data set records them.
         progress: Whether to show a bar on standard error.
 
@@ -56,7 +55,7 @@ def label(
     require_grid(grid, "label")
     solver = checked_setting("solver", solver, Solver)
     scenarios = checked_scenarios(grid, pd=pd, qd=qd, branch_on=branch_on, gen_on=gen_on)
-    settings = {"solver": solver} | recorded(terms)
+    settings = {"solver": solver} | terms_to_settings(terms)
     least, capacity = scenarios["pd"][:, grid.topology.bus_on].sum(1).min(), np.asarray(grid.pmax).sum()
     if least > capacity:
         message = (
@@ -65,58 +64,67 @@ def label(
         )
         warnings.warn(message, InputWarning, stacklevel=2)
     with progress_bar("Labelling", count_rows(scenarios), progress) as advance:
-        attempts = attempt(grid, scenarios, solver, advance, settings.get("terms", ()))
-    return jax.device_put(sort_attempts(grid, scenarios, *attempts, settings))
+        return jax.device_put(label_scenarios(grid, scenarios, settings, advance))
 
 
-def recorded(terms: Terms) -> dict[str, Any]:
-    """What a data set's settings say of its terms. They say nothing if there are none."""
-    return {"terms": records} if (records := to_records(terms)) else {}
+def label_scenarios(
+    grid: Grid, scenarios: Mapping[str, Any], settings: Mapping[str, Any], advance: Callable[[int], None]
+) -> Dataset:
+    """Solve checked scenarios, and return a Dataset in NumPy with the failed ones in its `unsolved`.
+
+    `settings` become the data set's. They name the "solver" to use and, optionally, the OPF's "terms".
+    """
+    terms = terms_from_records(settings.get("terms", ()))
+    solutions, solved_by = solve_scenarios(grid, scenarios, settings["solver"], advance, terms)
+    good = np.asarray(solutions.converged)
+    solved = take_rows({**scenarios, "solution": solutions, "solver": solved_by}, good)
+    failed = take_rows({**scenarios, "status": solutions.status, "index": np.arange(len(good))}, ~good)
+    return Dataset(grid, **solved, unsolved=Unsolved(**failed), settings=settings)
 
 
 def checked_scenarios(grid: Grid, **given: Any) -> dict[str, np.ndarray]:
-    """The arrays that are not None, once each is known to be finite and to have a row for each sample."""
+    """Check a caller's loads and in-service masks, and return them in NumPy, without masks that are None.
+
+    Each array must be finite and have the shape (sample, element), with the same number of samples in all.
+    """
     scenarios: dict[str, np.ndarray] = {}
     for name, value in given.items():
-        if value is None and name.endswith("_on"):
+        if value is None and name in IN_SERVICE_MASKS:
             continue
         if isinstance(value, jax.core.Tracer):
             raise InputError("This runs on the host and cannot be traced. Under jit or vmap, use ac_opf.")
         array, axis = np.asarray(value, dtype=float), ARRAYS[name][0]
         rows = count_rows(scenarios) if scenarios else "samples"
         width = getattr(grid, f"n_{axis}")
-        if (
-            array.ndim != 2
-            or array.shape[1] != width
-            or not len(array)
-            or rows not in ("samples", len(array))
-        ):
+        has_samples = array.ndim == 2 and len(array) > 0
+        if not has_samples or array.shape[1] != width or rows not in ("samples", len(array)):
             raise InputError(
-                f"{name} has shape {array.shape}, but needs ({rows}, {width}): a column a {axis}."
+                f"{name} has shape {array.shape}, but needs ({rows}, {width}): a column for each {axis}."
             )
         if not np.isfinite(array).all():
             row, column = np.argwhere(~np.isfinite(array))[0]
             raise InputError(f"{name}[{row}, {column}] is {array[row, column]}, but must be finite.")
-        scenarios[name] = array > 0 if name.endswith("_on") else array
+        scenarios[name] = array > 0 if name in IN_SERVICE_MASKS else array
     return scenarios
 
 
 @jax.jit
-def ac_opfs(grid: Grid, scenarios: Mapping[str, Any], terms: Terms = ()) -> Solution:
-    return over_grids(lambda grid: ac_opf(grid, terms=terms), grid, scenarios).replace(terms=None)
+def batched_ac_opf(grid: Grid, scenarios: Mapping[str, Any], terms: Terms = ()) -> Solution:
+    """Solve the AC-OPF of a batch of scenarios. `Solution.terms` is dropped, as data sets do not hold it."""
+    return vmap_scenarios(lambda grid: ac_opf(grid, terms=terms), grid, scenarios).replace(terms=None)
 
 
-def attempt(
+def solve_scenarios(
     grid: Grid,
     scenarios: Mapping[str, Any],
     solver: Solver,
     advance: Callable[[int], None],
-    records: Sequence[Record] = (),
+    terms: Terms = (),
 ) -> tuple[Solution, np.ndarray]:
-    """Every scenario's Solution, converged or not, and the number in `SOLVERS` of what made it."""
-    grid, terms = checked_grid(grid, opf=True), from_records(records)
-    return solve_all(
-        lambda chunk: ac_opfs(grid, chunk, terms),
+    """Solve the AC-OPF of every scenario. `solve_with_fallback` describes the solver and the result."""
+    grid = checked_grid(grid, opf=True)
+    return solve_with_fallback(
+        lambda chunk: batched_ac_opf(grid, chunk, terms),
         lambda row: ipopt_opf(grid.replace(**row), terms=terms).replace(terms=None),
         scenarios,
         solver,
@@ -124,34 +132,34 @@ def attempt(
     )
 
 
-def solve_all(
-    batched: Callable[[Any], Solution],
-    single: Callable[[Any], Solution],
+def solve_with_fallback(
+    jax_batch: Callable[[Any], Solution],
+    ipopt_single: Callable[[Any], Solution],
     problems: Any,
     solver: Solver,
     advance: Callable[[int], None],
 ) -> tuple[Solution, np.ndarray]:
-    """Run a JAX solver on chunks of the problems, and its Ipopt counterpart on each that it leaves open."""
+    """Solve a batch of problems with the JAX solver, with Ipopt, or with Ipopt as the JAX solver's fallback.
+
+    Args:
+        jax_batch, ipopt_single: The JAX solver for a chunk of problems, and Ipopt for one problem.
+        problems: A pytree with the sample axis first.
+        solver: With "auto", Ipopt retries each problem that the JAX solver neither solved nor found
+            infeasible, provided that Ipopt is installed.
+        advance: Receives the number of problems that each step finishes, for a progress bar.
+
+    Returns:
+        The solutions in NumPy, converged or not, and for each the index in `SOLVERS` of its solver.
+    """
+    count = count_rows(problems)
     if solver == "ipopt":
-        return one_by_one(single, problems, advance), np.full(
-            count_rows(problems), SOLVERS.index("ipopt"), np.int8
-        )
-    found = in_chunks(batched, problems, chunk_size_for(count_rows(problems)), advance)
-    maker = np.full(count_rows(problems), SOLVERS.index("jax"), np.int8)
-    again = ~np.isin(found.status, [Status.SOLVED, Status.INFEASIBLE])
-    if solver == "auto" and again.any() and not ipopt_missing():
-        maker[again] = SOLVERS.index("ipopt")
-        for name, rows in vars(one_by_one(single, take_rows(problems, again))).items():
+        return one_by_one(ipopt_single, problems, advance), np.full(count, SOLVERS.index("ipopt"), np.int8)
+    solutions = in_chunks(jax_batch, problems, chunk_size_for(count), advance)
+    solved_by = np.full(count, SOLVERS.index("jax"), np.int8)
+    retry = ~np.isin(solutions.status, [Status.SOLVED, Status.INFEASIBLE])
+    if solver == "auto" and retry.any() and not ipopt_missing():
+        solved_by[retry] = SOLVERS.index("ipopt")
+        for name, rows in vars(one_by_one(ipopt_single, take_rows(problems, retry))).items():
             if rows is not None:
-                getattr(found, name)[again] = rows
-    return found, maker
-
-
-def sort_attempts(
-    grid: Grid, scenarios: Mapping[str, Any], found: Solution, maker: np.ndarray, settings: Mapping[str, Any]
-) -> Dataset:
-    """The Dataset of the converged attempts, with the others kept apart."""
-    good = np.asarray(found.converged)
-    solved = take_rows({**scenarios, "solution": found, "solver": maker}, good)
-    failed = take_rows({**scenarios, "status": found.status, "index": np.arange(len(good))}, ~good)
-    return Dataset(grid, **solved, unsolved=Unsolved(**failed), settings=settings)
+                getattr(solutions, name)[retry] = rows
+    return solutions, solved_by

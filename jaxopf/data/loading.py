@@ -1,4 +1,4 @@
-"""Read a data set, ours or another project's."""
+"""Read a data set from jaxopf's own file or from another project's format."""
 
 import warnings
 from typing import Any
@@ -6,22 +6,22 @@ from typing import Any
 import jax
 
 from jaxopf.data.dataset import Dataset
-from jaxopf.data.store import parts_folder, read_fields
 from jaxopf.errors import InputError, InputWarning
 from jaxopf.runtime.atomic import PathLike, as_path
-from jaxopf.runtime.hdf5.store import store_kind
+from jaxopf.store.container import store_kind
+from jaxopf.store.datasets import parts_folder, read_fields
 
 
 def load_dataset(path: PathLike, *, grid: Any = None, limit: int | None = None) -> Dataset:
     """Read a data set that jaxopf saved, or one in the format of PGLearn, OPFData or OPFLearnData.
 
-    Those other formats take two options. `limit` reads only that many samples. `grid` is the case of an
-    OPFLearnData file that is not named after a PGLib case, as anything that `load_grid` takes.
+    Those other formats take two options. `limit` reads only that many samples. `grid` gives the network for
+    an OPFLearnData file that is not named after a PGLib case, and may be anything that `load_grid` takes.
     """
     path = as_path(path)
     if not path.exists() and parts_folder(path).is_dir():
         raise InputError(f"{path}: its generation is unfinished. Run the same command again to resume it.")
-    # A path may lead into an archive.
+    # If one of the path's parents is a file, the path names a member of an archive.
     if any(parent.is_file() for parent in path.parents) or store_kind(path) is None:
         from jaxopf.data.formats import detect
 

@@ -1,6 +1,6 @@
-"""Draw outages of branches and generators."""
+"""Draw random N-k contingencies: outages of branches and generators that split no island."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from typing import Any, Literal
 
@@ -9,17 +9,21 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxopf.errors import InputError
-from jaxopf.grid import REFERENCE, Grid, islands, require_grid
+from jaxopf.grid import IN_SERVICE_MASKS, REFERENCE, Grid, islands, require_grid
 from jaxopf.physics.models import branch_in_service, gen_in_service
-from jaxopf.runtime.keys import as_key
-from jaxopf.runtime.settings import checked_setting
+from jaxopf.runtime.settings import as_key, checked_setting
 
 Elements = Literal["both", "branches", "generators"]
 Masks = tuple[Bool[Array, "batch branch"], Bool[Array, "batch gen"]]
 
 
+def repeated_masks(grid: Grid, names: Iterable[str], count: int) -> dict[str, np.ndarray]:
+    """Return the named in-service masks of the grid as booleans, repeated for `count` samples."""
+    return {name: np.tile(np.asarray(getattr(grid, name)) > 0, (count, 1)) for name in names}
+
+
 class Outages:
-    """Draws `k` outages a sample, on the host. Sample i depends on the key and on i alone."""
+    """Draws `k` outages for each sample, in NumPy. Sample i depends only on the key and on i."""
 
     def __init__(self, grid: Grid, key: Any, k: int, elements: Elements = "both") -> None:
         self.k = checked_setting("The number of outages", k, int, at_least=1)
@@ -29,23 +33,29 @@ class Outages:
         self.branches = np.flatnonzero(np.asarray(branch_in_service(grid)) > 0)
         off_reference = topology.bus_type[topology.gen_bus] != REFERENCE
         self.generators = np.flatnonzero((np.asarray(gen_in_service(grid)) > 0) & off_reference)
-        self._parts = lru_cache(maxsize=4 * grid.n_branch)(self._count_parts)
-        self.masks(range(1))  # so that a grid with too few is refused before any work
+        # The same sets of outages recur across samples. The cache has room for all single outages and more.
+        self._island_count = lru_cache(maxsize=4 * grid.n_branch)(self._count_islands)
+        # Draw once, so that a grid with too few eligible elements is refused before any long work starts.
+        self.masks(range(1))
 
     def masks(self, samples: range) -> dict[str, np.ndarray]:
-        """The `branch_on` and `gen_on` of these samples."""
-        usual = {name: np.asarray(getattr(self.grid, name)) > 0 for name in ("branch_on", "gen_on")}
-        masks = {name: np.tile(mask, (len(samples), 1)) for name, mask in usual.items()}
+        """Return the masks `branch_on` and `gen_on`, with a row for each of these sample numbers."""
+        masks = repeated_masks(self.grid, IN_SERVICE_MASKS, len(samples))
         for row, sample in enumerate(samples):
             for name, out in self._draw(np.random.default_rng([*self.seed, sample])).items():
                 masks[name][row, out] = False
         return masks
 
     def _draw(self, random: np.random.Generator) -> dict[str, list[int]]:
+        """Draw one sample's outages, as the rows to switch off in each mask.
+
+        Each step picks branches or generators with equal chance, and takes the next eligible element from a
+        random order of that kind.
+        """
         out: dict[str, list[int]] = {"branch_on": [], "gen_on": []}
         eligible: dict[str, Iterator[int]] = {}
         if self.elements != "generators":
-            # A branch that splits the grid now would also split it after more outages.
+            # One pass is enough: a branch whose loss splits the grid would also split it after more outages.
             order = map(int, random.permutation(self.branches))
             eligible["branch_on"] = (row for row in order if not self._splits(*out["branch_on"], row))
         if self.elements != "branches":
@@ -65,23 +75,25 @@ class Outages:
         return out
 
     def _splits(self, *out: int) -> bool:
-        return self._parts(frozenset(out)) > self._parts(frozenset())
+        """Return whether the loss of these branches increases the number of islands."""
+        return self._island_count(frozenset(out)) > self._island_count(frozenset())
 
-    def _count_parts(self, out: frozenset[int]) -> int:
-        left, topology = np.setdiff1d(self.branches, list(out), assume_unique=True), self.grid.topology
-        return int(islands(self.grid.n_bus, topology.from_bus[left], topology.to_bus[left]).max()) + 1
+    def _count_islands(self, out: frozenset[int]) -> int:
+        remaining, topology = np.setdiff1d(self.branches, list(out), assume_unique=True), self.grid.topology
+        labels = islands(self.grid.n_bus, topology.from_bus[remaining], topology.to_bus[remaining])
+        return int(labels.max()) + 1
 
 
 def sample_outages(grid: Grid, n: int, *, key: Any, k: int = 1, elements: Elements = "both") -> Masks:
     """Draw `n` N-k scenarios as the masks (branch_on, gen_on). A larger `n` starts with the same samples.
 
-    Each outage is, with equal chance, a branch whose loss splits nothing, or a generator that is not at a
-    reference bus. Once one kind runs out, the other is taken. What is already out of service stays out.
+    Each outage is, with equal chance, a branch whose loss splits no island, or a generator that is not at a
+    reference bus. Once one kind runs out, the other is taken. Elements that are out of service stay out.
 
     Args:
-        key: A JAX random key, or a whole number as a seed. It may be the one that draws the loads.
-        k: The elements that are out in each sample.
-        elements: "branches" or "generators" for that kind alone.
+        key: A JAX random key, or a whole number as a seed. It may be the same key that draws the loads.
+        k: The number of elements that go out in each sample.
+        elements: "both", or "branches" or "generators" to draw only that kind.
     """
     require_grid(grid, "sample_outages")
     masks = Outages(grid, key, k, elements).masks(range(checked_setting("n", n, int, at_least=1)))
@@ -89,5 +101,5 @@ def sample_outages(grid: Grid, n: int, *, key: Any, k: int = 1, elements: Elemen
 
 
 def outage_masks(grid: Grid, n: int, key: Any, k: int) -> dict[str, Any]:
-    """`sample_outages` as keywords of `label`. There are none if `k` is 0."""
+    """Return the masks of `sample_outages` as keyword arguments for `label`, or none if `k` is 0."""
     return Outages(grid, key, k).masks(range(n)) if k else {}

@@ -1,1 +1,1 @@
-"""Files in and out. Every case reader ends in `build.build_grid`, which validates the grid."""
+"""Read and write case files, tables and plots. Every case reader ends in `build.build_grid`."""

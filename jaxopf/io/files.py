@@ -8,8 +8,10 @@ from typing import Any
 from jaxopf.errors import InputError, brief
 
 MAX_BYTES = 256 * 2**20
+# A file with more than one NUL in this many characters is taken to be binary.
+_CHARACTERS_PER_NUL = 500
 # UTF-32's little-endian mark starts with UTF-16's, so it goes first.
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -19,7 +21,7 @@ _MARKS = (
 
 
 def read_bytes(path: Path) -> bytes:
-    """The content of a file that is neither empty nor over `MAX_BYTES`."""
+    """Return the content of a file. Raise an InputError if it is unreadable, empty or over `MAX_BYTES`."""
     try:
         if path.stat().st_size > MAX_BYTES:
             raise InputError(
@@ -34,24 +36,25 @@ def read_bytes(path: Path) -> bytes:
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
-    """The text of a file, with every line end as a line feed.
+    """Return the text of a file, with every line ending turned into a line feed.
 
-    Without `encoding`, a legacy code page garbles only letters outside ASCII, which no number or keyword
-    holds. A byte-order mark overrules `encoding`.
+    Without `encoding`, it is guessed. A wrong guess of a legacy code page garbles only letters outside ASCII,
+    which no number or keyword contains. A byte-order mark overrules `encoding`.
     """
     data = read_bytes(path)
-    if encoding is None or data.startswith(tuple(mark for mark, _ in _MARKS)):
+    if encoding is None or data.startswith(tuple(mark for mark, _ in _BYTE_ORDER_MARKS)):
         text = data.decode(detect_encoding(data), errors="replace")
     else:
         text = _decode(path, data, encoding)
+    # Some programs pad a file with NULs, or end it with the Ctrl-Z of DOS.
     text = text.rstrip("\0\x1a")
-    if text.count("\0") > len(text) / 500:
+    if text.count("\0") > len(text) / _CHARACTERS_PER_NUL:
         raise InputError(f"{path}: the file is binary, not text. Unpack it, or correct its extension.")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def read_json(path: Path) -> Any:
-    """The content of a JSON file. A file that was encoded twice, and so is one string, is decoded twice."""
+    """Return the content of a JSON file. If that is one string, as after encoding twice, decode it again."""
     text = read_text(path)
     try:
         content = json.loads(text)
@@ -64,6 +67,7 @@ def read_json(path: Path) -> Any:
 
 
 def _decode(path: Path, data: bytes, encoding: str) -> str:
+    """Decode strictly in the encoding that the user named, and report the line where that fails."""
     try:
         return data.decode(encoding)
     except UnicodeDecodeError as error:
@@ -78,10 +82,11 @@ def _decode(path: Path, data: bytes, encoding: str) -> str:
 
 
 def detect_encoding(data: bytes) -> str:
-    """The form of Unicode that the bytes are in, or else Windows-1252."""
-    for mark, encoding in _MARKS:
+    """Return the Unicode encoding that the bytes appear to be in, or else Windows-1252."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return encoding
+    # Without a mark, UTF-16 shows in that every second byte of ASCII text is zero.
     head = data[:1000]
     for high_bytes, encoding in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
         if high_bytes.count(0) > len(head) / 4:

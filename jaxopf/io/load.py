@@ -1,4 +1,4 @@
-"""Find out what a source is, and hand it to its reader."""
+"""Recognize the format of a case, and call its reader."""
 
 import os
 from collections.abc import Mapping
@@ -9,14 +9,14 @@ from jaxopf.errors import InputError
 from jaxopf.grid import Grid
 from jaxopf.io.files import read_json
 from jaxopf.io.matpower.matfile import read_mat
+from jaxopf.io.matpower.read_tables import grid_from_tables
 from jaxopf.io.matpower.script import read_script
-from jaxopf.io.matpower.tables import grid_from_tables
 from jaxopf.io.names import locate
 from jaxopf.io.pandapower.json_file import read_net
 from jaxopf.io.pandapower.net import grid_from_net
-from jaxopf.io.place import Place
 from jaxopf.io.powerio.powermodels import grid_from_powermodels, is_powermodels
 from jaxopf.io.powerio.psse import grid_from_raw
+from jaxopf.validation.source import Source
 
 
 def load_grid(source: str | os.PathLike[str] | Mapping[str, Any] | Grid, *, dc_lines: bool = False) -> Grid:
@@ -31,8 +31,8 @@ def load_grid(source: str | os.PathLike[str] | Mapping[str, Any] | Grid, *, dc_l
             adds two generators. A pandapower net's DC lines are always modelled.
 
     Raises:
-        InputError: With the place, the cause and the fix. A case that only an OPF cannot use still loads,
-            with the reason in `grid.topology.no_opf`.
+        InputError: With the location, the cause and the fix. A case that allows a power flow but no OPF
+            still loads, with the reason in `grid.topology.no_opf`.
 
     Example:
         >>> grid = jaxopf.load_grid("pglib_opf_case14_ieee")
@@ -45,9 +45,9 @@ def load_grid(source: str | os.PathLike[str] | Mapping[str, Any] | Grid, *, dc_l
         return _load_file(locate(source), dc_lines)
     if isinstance(source, Mapping) and "ext_grid" in source:
         name = str(source.get("name") or "net")
-        return grid_from_net(source, name, Place(f"pandapower net {name!r}"))
+        return grid_from_net(source, name, Source(f"pandapower net {name!r}"))
     if isinstance(source, Mapping):
-        return grid_from_tables(source, "case", Place("case dict"), with_dc_lines=dc_lines)
+        return grid_from_tables(source, "case", Source("case dict"), with_dc_lines=dc_lines)
     raise InputError(
         f"Cannot load a grid from an object of type {type(source).__name__}. "
         "Pass a PGLib name, a path, a pandapower net or a PYPOWER dict."
@@ -55,19 +55,20 @@ def load_grid(source: str | os.PathLike[str] | Mapping[str, Any] | Grid, *, dc_l
 
 
 def _load_file(path: Path, dc_lines: bool) -> Grid:
-    place = Place(str(path))
+    """Read a case file with the reader for its suffix. For JSON, the content decides between two readers."""
+    source = Source(str(path))
     match path.suffix.lower():
         case ".m" | ".txt" | "":
             case, lines, title = read_script(path)
-            return grid_from_tables(case, path.stem, Place(str(path), lines), title, dc_lines)
+            return grid_from_tables(case, path.stem, Source(str(path), lines), title, dc_lines)
         case ".mat":
-            return grid_from_tables(read_mat(path), path.stem, place, with_dc_lines=dc_lines)
+            return grid_from_tables(read_mat(path), path.stem, source, with_dc_lines=dc_lines)
         case ".raw":
-            return grid_from_raw(path, place, dc_lines)
+            return grid_from_raw(path, source, dc_lines)
         case ".json":
             if is_powermodels(document := read_json(path)):
-                return grid_from_powermodels(document, path.stem, place, dc_lines)
-            return grid_from_net(read_net(document, place), path.stem, place)
-    raise place.error(
+                return grid_from_powermodels(document, path.stem, source, dc_lines)
+            return grid_from_net(read_net(document, source), path.stem, source)
+    raise source.error(
         f"{path.suffix} files are not read. Pass MATPOWER .m or .mat, PSS/E .raw, or a .json case."
     )

@@ -1,4 +1,4 @@
-"""A proxy's predictions for many scenarios, from the host."""
+"""Run a proxy on many scenarios, in chunks of one size, so that it compiles once and memory is bounded."""
 
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -7,40 +7,49 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxopf.data.records import over_grids
-from jaxopf.grid import Grid
+from jaxopf.batching.chunks import chunk_size, in_chunks, one_by_one
+from jaxopf.grid import Grid, vmap_scenarios
 from jaxopf.learn.method import Method
 from jaxopf.learn.proxy import Predicting, Proxy, State
-from jaxopf.runtime.batches import chunk_size, in_chunks, one_by_one
 from jaxopf.solution import Prediction
 from jaxopf.stress.predictor import Predictor
 
 Scenarios = Mapping[str, Any]
 
-_MOST_ENTRIES = 2**17  # buses times tiles in a chunk, which bounds its memory
+_MAX_BUS_TILES = 2**17  # the largest product of buses and tiles in a chunk, which bounds its memory
 
 
-def chunk_for(scenarios: Scenarios, tiles: int = Method._tiles) -> int:
-    """The samples in a chunk of at most so many tiles. Few sizes occur, and none pads by much."""
+def prediction_chunk_size(scenarios: Scenarios, tiles: int = Method._tiles) -> int:
+    """Return how many of these scenarios to predict in one call: a whole number of tiles, `tiles` at most.
+
+    A tile is the batch that a solver's kernel takes at once. Each chunk size costs a compilation, so there
+    are only a few, chosen so that the last chunk needs little padding.
+    """
     count, buses = np.shape(scenarios["pd"])
     wanted = 1 if count <= chunk_size(4) else 16 if count <= chunk_size(32) else 64
-    return chunk_size(max(1, min(wanted, tiles, _MOST_ENTRIES // buses)))
+    return chunk_size(max(1, min(wanted, tiles, _MAX_BUS_TILES // buses)))
 
 
 def predict_all(proxy: Predictor, scenarios: Scenarios, advance: Callable[[int], None] | None = None) -> Any:
-    """Every scenario's Prediction in NumPy, from chunks of one size. A Proxy's method sees the outages."""
+    """Return every scenario's Prediction, as one batch of NumPy arrays.
+
+    A Proxy gets each scenario's outages too, and a plain function only its loads. A function that JAX cannot
+    trace is called on one scenario at a time. `advance` is called with the size of each finished chunk.
+    """
     if isinstance(proxy, Proxy):
         predict = partial(_predict, proxy.method, proxy.state, proxy.grid)
-        return in_chunks(predict, scenarios, chunk_for(scenarios, proxy.method._tiles), advance)
+        return in_chunks(predict, scenarios, prediction_chunk_size(scenarios, proxy.method._tiles), advance)
     loads, batched = (scenarios["pd"], scenarios["qd"]), jax.jit(jax.vmap(lambda loads: proxy(*loads)))
     try:
-        return in_chunks(batched, loads, chunk_for(scenarios), advance)
+        return in_chunks(batched, loads, prediction_chunk_size(scenarios), advance)
     except Exception:
-        # NumPy, Ipopt and other frameworks each refuse a tracer in their own way. A real fault recurs below.
+        # NumPy, Ipopt and other frameworks each reject a JAX tracer with an exception of their own. A real
+        # error in the function is raised again by the call below.
         pass
     return one_by_one(lambda loads: proxy(*loads), loads, advance)
 
 
 @partial(jax.jit, static_argnums=0)
 def _predict(method: Predicting, state: State, grid: Grid, scenarios: Scenarios) -> Prediction:
-    return over_grids(lambda one: method.predict(state, one, one.pd, one.qd), grid, scenarios)
+    """Predict one chunk of scenarios."""
+    return vmap_scenarios(lambda one: method.predict(state, one, one.pd, one.qd), grid, scenarios)

@@ -1,4 +1,7 @@
-"""The methods' names. A new method gets a line here, or an entry point in the group `jaxopf.methods`."""
+"""The table from each method's name to its class.
+
+A new method gets a line here, or an entry point in the group `jaxopf.methods`.
+"""
 
 from jaxopf.runtime.catalog import Catalog
 

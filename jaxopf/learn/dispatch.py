@@ -1,4 +1,4 @@
-"""A dispatch that can be trusted: predict, check, and solve exactly only what fails."""
+"""Feasible dispatch from any proxy: check each prediction, and solve the OPF only where the check fails."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,29 +9,28 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxopf.data.labelling import attempt, checked_scenarios
-from jaxopf.data.records import over_grids
+from jaxopf.batching.chunks import count_rows, in_chunks, take_rows
+from jaxopf.data.labelling import checked_scenarios, solve_scenarios
 from jaxopf.errors import InputError
-from jaxopf.grid import Grid, require_grid
-from jaxopf.learn.batched import Scenarios, chunk_for, predict_all
+from jaxopf.grid import Grid, require_grid, vmap_scenarios
+from jaxopf.learn.batched import Scenarios, predict_all, prediction_chunk_size
 from jaxopf.learn.proxy import CheckedPrediction, Proxy, checked_prediction
 from jaxopf.physics.limits import FEASIBLE
-from jaxopf.runtime.batches import count_rows, in_chunks, take_rows
-from jaxopf.runtime.progress import progress_bar
 from jaxopf.runtime.settings import checked_setting
+from jaxopf.runtime.text import progress_bar
 from jaxopf.solution import Prediction, Solution
 from jaxopf.solve.inputs import checked_grid
-from jaxopf.solve.power_flow.set_points import power_flow_at
+from jaxopf.solve.power_flow.solver import power_flow_at
 from jaxopf.stress.predictor import Predictor, set_points
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Dispatch(Solution):
-    """A batch of operating points, with their cost and no multipliers. Each that has `converged` is feasible.
+    """A batch of operating points, with costs but no multipliers. A point is feasible if it has `converged`.
 
     Attributes:
-        exact: True where the prediction failed its check, so that `ac_opf` was run and gave the rest.
+        exact: True where the prediction failed its check, so that the other fields come from `ac_opf`.
     """
 
     exact: Bool[Array, "batch"]
@@ -50,41 +49,44 @@ def dispatch(
 ) -> Dispatch:
     """Predict each scenario, keep the power flow at its set-points if it is feasible, or else run `ac_opf`.
 
-    It runs on the host, and gathers the failures: under `vmap`, each would cost its whole tile an OPF.
+    It runs on the host, not under `jit`, and solves the failed scenarios together. Under `vmap`, one failure
+    would make all the scenarios that are batched with it pay for an OPF.
 
     Args:
         proxy: A Proxy, or any function from one scenario's (pd, qd) to a Prediction.
         pd, qd: Loads in p.u., as (sample, bus).
         branch_on, gen_on: In-service masks by sample, in place of the grid's.
-        grid: The grid, for a function. A Proxy has its own.
-        tol: The most by which a kept prediction may break a balance or a limit, in p.u. or radians.
+        grid: The grid, which is needed if `proxy` is a plain function. A Proxy has its own.
+        tol: The largest violation of the power balance or of a limit that passes, in p.u. or radians.
         progress: Whether to show bars on standard error.
 
     Example:
         >>> grid = jaxopf.load_grid("pglib_opf_case14_ieee")
         >>> pd, qd = jaxopf.sample_loads(grid, 16, key=0)
-        >>> def idle(pd, qd):
+        >>> def zero_output(pd, qd):
         ...     return jaxopf.Prediction(0 * grid.pg, 0.9 * grid.vg)
-        >>> safe = jaxopf.dispatch(idle, pd, qd, grid=grid)
-        >>> print(safe.converged.all(), safe.exact.all())  # so poor a proxy leaves all to the solver
+        >>> safe = jaxopf.dispatch(zero_output, pd, qd, grid=grid)
+        >>> print(safe.converged.all(), safe.exact.all())  # every prediction failed and was solved
         True True
     """
     grid, tol = _grid_of(proxy, grid), checked_setting("tol", tol, float, at_least=0)
     scenarios = checked_scenarios(grid, pd=pd, qd=qd, branch_on=branch_on, gen_on=gen_on)
     with progress_bar("Predicting", count_rows(scenarios), progress) as advance:
         checked = _check_all(proxy, grid, scenarios, advance)
-    flow = checked.flow.replace(primal_residual=None)  # a power flow's is no measure of feasibility
+    # A power flow's residual ignores the limits, so it would not measure feasibility.
+    flow = checked.flow.replace(primal_residual=None)
     fields = {name: array for name, array in vars(flow).items() if array is not None}
     exact = ~(checked.violation <= tol)
     if exact.any():
         with progress_bar("Solving the rest", int(exact.sum()), progress) as advance:
-            best = attempt(grid, take_rows(scenarios, exact), "jax", advance)[0]
-        for name in fields.keys() - {"dead"}:  # the scenario decides that, whichever solver runs
-            fields[name][exact] = getattr(best, name)
+            optima = solve_scenarios(grid, take_rows(scenarios, exact), "jax", advance)[0]
+        for name in fields.keys() - {"dead"}:  # which buses are dead does not depend on the solver
+            fields[name][exact] = getattr(optima, name)
     return jax.device_put(Dispatch(**fields, exact=exact))
 
 
 def _grid_of(proxy: Predictor, grid: Grid | None) -> Grid:
+    """Return the validated grid on which to check predictions: the one given, or else the Proxy's own."""
     if not callable(proxy):
         raise InputError(f"dispatch takes a Proxy or a function, not a {type(proxy).__name__}.")
     if grid is None:
@@ -100,18 +102,21 @@ def _grid_of(proxy: Predictor, grid: Grid | None) -> Grid:
 def _check_all(
     proxy: Predictor, grid: Grid, scenarios: Scenarios, advance: Callable[[int], None]
 ) -> CheckedPrediction:
-    """The checked power flow at each scenario's prediction, in NumPy."""
-    full = predict_all(proxy, scenarios, advance)
-    # Only a Proxy is known to have made its check on this grid, with these outages.
-    if isinstance(proxy, Proxy) and isinstance(full, CheckedPrediction):
-        return full
-    guess = set_points(full, grid, batch_axes=1).replace(vm=full.vm, va=full.va)
+    """Predict each scenario, and return the checked power flow at its set-points, as NumPy arrays."""
+    predictions = predict_all(proxy, scenarios, advance)
+    # A prediction's own check is trusted only from a Proxy, which made it on this grid with these outages.
+    if isinstance(proxy, Proxy) and isinstance(predictions, CheckedPrediction):
+        return predictions
+    guess = set_points(predictions, grid, batch_axes=1).replace(vm=predictions.vm, va=predictions.va)
     guess = jax.tree.map(lambda values: np.asarray(values, float), guess)
-    return in_chunks(partial(_check, grid), (scenarios, guess), chunk_for(scenarios))
+    return in_chunks(partial(_check_chunk, grid), (scenarios, guess), prediction_chunk_size(scenarios))
 
 
 @jax.jit
-def _check(grid: Grid, rows: tuple[Scenarios, Prediction]) -> CheckedPrediction:
-    return over_grids(
-        lambda grid, guess: checked_prediction(grid, power_flow_at(grid, guess, guess)), grid, *rows
-    )
+def _check_chunk(grid: Grid, rows: tuple[Scenarios, Prediction]) -> CheckedPrediction:
+    """Solve and check the power flow at each prediction in a chunk. `rows` is (scenarios, predictions)."""
+
+    def check(grid: Grid, guess: Prediction) -> CheckedPrediction:
+        return checked_prediction(grid, power_flow_at(grid, guess, guess))
+
+    return vmap_scenarios(check, grid, *rows)

@@ -1,4 +1,4 @@
-"""From a method's name to a Proxy: fit one, or load one that was saved."""
+"""Fit a Proxy with a method that is chosen by name, or load a saved Proxy."""
 
 import inspect
 from collections.abc import Mapping
@@ -6,19 +6,22 @@ from typing import Any
 
 import jax
 
-from jaxopf.data.dataset import Dataset, require_samples, warn_of_terms
+from jaxopf.data.dataset import Dataset, LoadRange, require_samples, warn_if_labelled_with_terms
 from jaxopf.errors import InputError
 from jaxopf.learn.catalog import METHODS
 from jaxopf.learn.method import Method
 from jaxopf.learn.proxy import Proxy
-from jaxopf.learn.store import read_model
 from jaxopf.runtime.atomic import PathLike, as_path
 from jaxopf.runtime.catalog import check_names
-from jaxopf.runtime.keys import as_key
+from jaxopf.runtime.settings import as_key
+from jaxopf.store.models import read_model
 
 
 def choose_method(method: str | Method, keywords: Mapping[str, Any]) -> tuple[Method, dict[str, Any]]:
-    """The method with its settings, and the keywords that are for its `fit`."""
+    """Split a caller's keywords into the method's settings and the keyword-only options of its `fit`.
+
+    Return the method with those settings, and the options.
+    """
     kind = METHODS.find(method)
     names = [p.name for p in inspect.signature(kind.fit).parameters.values() if p.kind is p.KEYWORD_ONLY]
     settings = {key: value for key, value in keywords.items() if key not in names}
@@ -32,7 +35,7 @@ def fit(method: str | Method, train: Dataset, *, key: Any, progress: bool = Fals
         method: A name such as "knn", or a Method.
         key: A JAX random key, or a whole number as a seed.
         progress: Whether to show bars on standard error.
-        settings: The method's own.
+        settings: The method's settings, and any options of its `fit`, such as a checkpoint's folder.
 
     Example:
         >>> grid = jaxopf.load_grid("pglib_opf_case14_ieee")
@@ -43,7 +46,7 @@ def fit(method: str | Method, train: Dataset, *, key: Any, progress: bool = Fals
     """
     chosen, options = choose_method(method, settings)
     require_samples(train, "fit")
-    warn_of_terms(train, "fit")
+    warn_if_labelled_with_terms(train, "fit")
     return chosen.fit(train, as_key(key), progress=progress, **options)
 
 
@@ -51,7 +54,7 @@ def load_proxy(path: PathLike, *, method: type[Method] | None = None) -> Proxy:
     """Read a proxy that `Proxy.save` wrote. Nothing in the file is executed.
 
     Args:
-        method: The class of a method of your own, which no name can find.
+        method: For a method of your own, its class, since jaxopf cannot find it by the stored name.
     """
     path = as_path(path)
     model = read_model(path)
@@ -65,4 +68,4 @@ def load_proxy(path: PathLike, *, method: type[Method] | None = None) -> Proxy:
         chosen = kind(**model.settings)
     except InputError as error:
         raise InputError(f"{path}: {error} Upgrade jaxopf, or pass your own class as `method`.") from None
-    return jax.device_put(Proxy(chosen, model.grid, model.state, model.load_range, model.info))
+    return jax.device_put(Proxy(chosen, model.grid, model.state, LoadRange(*model.load_range), model.info))

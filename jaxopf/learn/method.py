@@ -1,4 +1,7 @@
-"""What a method is: a frozen dataclass of settings that fits a state and predicts from it.
+"""The base class of all learning methods.
+
+A method is a frozen dataclass of settings. Its `fit` learns a state from a data set, and its `predict` maps
+that state and one scenario to a Prediction:
 
     @dataclass(frozen=True)
     class Mean(Method):
@@ -11,8 +14,8 @@
         def predict(self, state, grid, pd, qd):
             return Prediction(self.scale * state["pg"], grid.vg)
 
-Checking its settings, jit and saving come with it. Once `catalog.py` lists it, so do loading and the command
-line.
+Every subclass gets validation of its settings, jit compilation and saving. Once `catalog.py` lists it, its
+models can also be loaded by name and trained from the command line.
 """
 
 import abc
@@ -23,8 +26,7 @@ from typing import Any, ClassVar
 import jax
 from jax import Array
 
-from jaxopf.data.dataset import Dataset, varied_outages
-from jaxopf.data.load_range import LoadRange
+from jaxopf.data.dataset import Dataset, LoadRange, varied_outages
 from jaxopf.errors import InputWarning
 from jaxopf.grid import Grid
 from jaxopf.learn.proxy import Proxy, State
@@ -36,34 +38,35 @@ from jaxopf.solution import Prediction
 class Method(Settings, abc.ABC):
     """A frozen dataclass of settings (see `Settings`) that fits a Proxy."""
 
-    # The most tiles of 16 samples that `evaluate` and `dispatch` predict in one call.
+    # `evaluate` and `dispatch` predict at most this many tiles in one call. A tile is 16 samples on a CPU.
     _tiles: ClassVar[int] = 16
 
     @abc.abstractmethod
     def fit(self, train: Dataset, key: Array, progress: bool = False) -> Proxy:
         """Learn from `train`, and return `self.proxy(train, state, ...)`.
 
-        What says how to run rather than what to learn, such as an executor or a checkpoint's path, is not a
-        setting. Add it here as a keyword-only parameter: `jaxopf.fit` passes it on, and it is not saved.
+        An option that affects how the training runs but not what it learns, such as an executor or a
+        checkpoint's path, is not a setting. Add it here as a keyword-only parameter: `jaxopf.fit` passes it
+        on, and it is not saved.
         """
 
     @abc.abstractmethod
     def predict(self, state: State, grid: Grid, pd: Array, qd: Array) -> Prediction:
-        """One scenario's Prediction, or a registered subclass of it with more fields. Pure, and traced.
+        """Return one scenario's Prediction, or a subclass with more fields that is registered as a pytree.
 
-        `grid` already carries `pd` and `qd`. Only the settings, `grid.topology` and the shapes in `state`
-        are concrete. If `fit` settles something that must be concrete, it can return the proxy of
-        `dataclasses.replace(self, ...)`.
+        JAX traces this function, so it must be pure. `grid` already carries `pd` and `qd`. Only the settings,
+        `grid.topology` and the shapes in `state` are concrete. If `fit` determines a value that must be
+        concrete here, it can make it a setting, by returning the proxy of `dataclasses.replace(self, ...)`.
         """
 
     def proxy(self, train: Dataset, state: State, **info: Any) -> Proxy:
-        """The Proxy of this state. `info` takes JSON values and arrays, such as a history of the loss."""
+        """Wrap a fitted state in a Proxy. `info` takes JSON values and arrays, such as the loss's history."""
         arrays = jax.device_put((train.grid, state, LoadRange.of(train)))
         return Proxy(self, *arrays, info={"samples": len(train), "data": train.settings} | info)  # type: ignore[misc]
 
 
 def warn_of_outages(method: Method, train: Dataset) -> None:
-    """For a method that sees only the loads."""
+    """Warn if outages vary between the samples. A method that learns from the loads alone calls this."""
     for mask in varied_outages(train):
         message = (
             f"{method.name} ignores the samples' {mask}, so it mixes their outages. Fit a model for each."

@@ -1,4 +1,4 @@
-"""The ReLU network as plain arrays, and the scaling of what goes in and out."""
+"""Building blocks that the methods share: a ReLU network on plain arrays, standardization, a ridge fit."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -14,12 +14,12 @@ Layer = tuple[Float[Array, "inputs outputs"], Float[Array, "outputs"]]  # kernel
 Weights = dict[Any, Any]
 Scale = dict[str, Any]
 
-# p.u.: a deviation below this is within a solver's tolerance, and would only scale up its noise.
-LEAST_DEVIATION = 1e-6
+# A standard deviation below this, in p.u., is within a solver's tolerance. Dividing by it amplifies noise.
+MIN_DEVIATION = 1e-6
 
 
 def relu_network(layers: Sequence[Layer], x: Float[Array, "inputs"]) -> Float[Array, "outputs"]:
-    """Dense layers with a ReLU between each two."""
+    """Apply dense layers to `x`, with a ReLU after each but the last."""
     *hidden, (last_kernel, last_bias) = layers
     for kernel, bias in hidden:
         x = jax.nn.relu(x @ kernel + bias)
@@ -27,9 +27,9 @@ def relu_network(layers: Sequence[Layer], x: Float[Array, "inputs"]) -> Float[Ar
 
 
 def initial_weights(sizes: Sequence[int], key: Array) -> Weights:
-    """Flax's first weights for layers of these sizes, from the input's to the output's, as a nested dict.
+    """Draw flax's default initial weights for dense layers, and return them as a nested dict.
 
-    Jit it to draw all layers in one compile.
+    `sizes` lists the widths from the input to the output. Under `jit`, all layers take one compilation.
     """
     rngs = nnx.Rngs(key)
     layers = [nnx.to_pure_dict(nnx.state(nnx.Linear(a, b, rngs=rngs))) for a, b in pairwise(sizes)]
@@ -37,28 +37,36 @@ def initial_weights(sizes: Sequence[int], key: Array) -> Weights:
 
 
 def layers_of(weights: Weights) -> list[Layer]:
-    """The layers in a dict such as `initial_weights` makes and stored models hold."""
+    """Return each layer's (kernel, bias) in order, from a dict of `initial_weights` or of a stored model."""
     return [(layer["kernel"], layer["bias"]) for _, layer in sorted(weights["layers"].items())]
 
 
 def fit_scale(values: Any) -> Scale:
-    """Each column's mean and standard deviation, which is zero below `LEAST_DEVIATION`."""
+    """Return each column's mean and standard deviation. A deviation below `MIN_DEVIATION` becomes zero."""
     values = np.asarray(values)
     deviation = values.std(0)
-    return {"mean": values.mean(0), "deviation": np.where(deviation > LEAST_DEVIATION, deviation, 0)}
+    return {"mean": values.mean(0), "deviation": np.where(deviation > MIN_DEVIATION, deviation, 0)}
 
 
 def standardize(scale: Scale, values: Array) -> Array:
-    """(values - mean) / deviation, and zero in a constant column."""
+    """Return (values - mean) / deviation, or zero in a constant column."""
     return (values - scale["mean"]) / jnp.where(scale["deviation"] > 0, scale["deviation"], jnp.inf)
 
 
 def unstandardize(scale: Scale, values: Array) -> Array:
-    """mean + deviation * values, so a constant column comes out exact."""
+    """Return mean + deviation * values. A constant column gets exactly its mean."""
     return scale["mean"] + scale["deviation"] * values
 
 
 def ridge_fit(ridge: float, features: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The matrix that minimizes the mean squared error plus `ridge` times its own square."""
+    """Return the matrix W that minimizes |features @ W - values|^2 / samples + ridge * |W|^2.
+
+    Both arrays have a row for each sample. There is no intercept.
+    """
     gram = features.T @ features + ridge * len(features) * np.eye(features.shape[1])
     return np.linalg.solve(gram, features.T @ values)
+
+
+def to_float32(tree: Any) -> Any:
+    """Cast the floating-point arrays of a pytree to float32, and leave its other arrays as they are."""
+    return jax.tree.map(lambda a: a.astype(np.float32) if a.dtype.kind == "f" else a, tree)

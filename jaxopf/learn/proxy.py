@@ -1,4 +1,4 @@
-"""A fitted map from loads to a Prediction."""
+"""`Proxy`, a fitted map from loads to a Prediction, and the richer predictions that some methods return."""
 
 import dataclasses
 import os
@@ -13,16 +13,16 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Shaped
 
 from jaxopf import physics
-from jaxopf.data.load_range import LoadRange
+from jaxopf.data.dataset import LoadRange
 from jaxopf.errors import InputError
 from jaxopf.grid import Grid
-from jaxopf.learn.store import StoredModel, write_model
-from jaxopf.physics.equations import checked
+from jaxopf.physics.equations import checked_arrays
 from jaxopf.physics.limits import FEASIBLE
-from jaxopf.runtime.identity import grid_difference
 from jaxopf.runtime.notes import Notes, pytree_with_notes
 from jaxopf.solution import Prediction, Solution
 from jaxopf.solve.power_flow.precision import default_tol
+from jaxopf.store.identity import grid_difference
+from jaxopf.store.models import StoredModel, write_model
 
 State = dict[str, Any]
 
@@ -30,7 +30,7 @@ State = dict[str, Any]
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SolvedPrediction(Prediction):
-    """The prediction of a method that solves a model. `fallback` is True where that model had no solution."""
+    """The prediction of a method that solves an approximate OPF. `fallback` is True if that solve failed."""
 
     fallback: Bool[Array, ""]
 
@@ -42,9 +42,9 @@ class CheckedPrediction(Prediction):
 
     Attributes:
         flow: That power flow, with its branch flows and its cost.
-        violation: The most by which a balance or a limit is broken, in p.u. or radians. It is infinite if
+        violation: The largest violation of a power balance or a limit, in p.u. or radians. It is infinite if
             the power flow failed, and the other numbers then mean nothing.
-        feasible: Whether that is 1e-4 at most.
+        feasible: Whether `violation` is at most 1e-4.
     """
 
     flow: Solution
@@ -53,17 +53,20 @@ class CheckedPrediction(Prediction):
 
     @property
     def converged(self) -> Bool[Array, ""]:
-        """Whether the power flow has a solution."""
+        """Whether the power flow converged."""
         return self.flow.converged
 
 
 def checked_prediction(grid: Grid, flow: Solution) -> CheckedPrediction:
-    """The verdict on a power flow, from the equations themselves and not from the solver's word."""
+    """Check a power flow's result against every constraint, and add its branch flows and cost.
+
+    The violations are computed from the network's equations, not taken from the solver's own residual.
+    """
     parts, rounding = physics.violations(grid, flow.vm, flow.va, flow.pg, flow.qg), default_tol(grid, 0.0)
-    # Float32 cannot tell a smaller imbalance from none.
-    broken = jnp.concatenate([parts.p_balance - rounding, parts.q_balance - rounding, *parts[2:]])
-    # A sum carries a NaN along, where a vectorized maximum may drop it.
-    violation = jnp.where(flow.converged & jnp.isfinite(broken.sum()), broken.max(), jnp.inf)
+    # A power mismatch below `rounding` cannot be told from zero in float32, so it does not count.
+    excess = jnp.concatenate([parts.p_balance - rounding, parts.q_balance - rounding, *parts[2:]])
+    # The sum detects a NaN, which a vectorized maximum may drop.
+    violation = jnp.where(flow.converged & jnp.isfinite(excess.sum()), excess.max(), jnp.inf)
     point = flow.pg, flow.vm[grid.topology.gen_bus], flow.vm, flow.va, flow.qg
     flows = physics.branch_flows(grid, flow.vm, flow.va)._asdict()
     flow = flow.replace(cost=physics.cost(grid, flow.pg, flow.qg), **flows)
@@ -71,7 +74,7 @@ def checked_prediction(grid: Grid, flow: Solution) -> CheckedPrediction:
 
 
 class Predicting(Protocol):
-    """What a Proxy needs of its `Method`."""
+    """The part of a `Method` that a Proxy uses. `Method` imports Proxy, so this module cannot import it."""
 
     __dataclass_fields__: ClassVar[dict[str, Any]]
     _tiles: ClassVar[int]
@@ -88,10 +91,10 @@ class Proxy:
     """A fitted map from loads to a Prediction: an immutable pytree.
 
     Attributes:
-        method: The settings that made it.
+        method: The method that fitted it, with its settings.
         grid: The grid that it was trained on.
-        state: What it learned: arrays in nested dicts, lists and plain tuples.
-        load_range: The loads that it saw.
+        state: The learned parameters: arrays in nested dicts, lists and plain tuples.
+        load_range: The least and greatest load of each bus in the training set.
         info: JSON values about its training. They are empty under `jit` and `vmap`.
     """
 
@@ -115,23 +118,22 @@ class Proxy:
     ) -> Prediction:
         """Predict one scenario from its loads in p.u. It works under jit, vmap and grad.
 
-        The masks say what is in service, in place of the grid's own. A method that learns from loads alone
-        gives the same answer whatever they are.
+        `branch_on` and `gen_on` replace the grid's in-service masks. They have no effect on a method that
+        learns from loads alone.
         """
         given = {"pd": pd, "qd": qd, "branch_on": branch_on, "gen_on": gen_on}
+        given = {name: array for name, array in given.items() if array is not None}
         scenario = {
-            k: a if isinstance(a, jax.Array) else np.asarray(a, float)
-            for k, a in given.items()
-            if a is not None
+            name: a if isinstance(a, jax.Array) else np.asarray(a, float) for name, a in given.items()
         }
         return _predict(self.method, self.state, self.grid, scenario)
 
     def replace(self, **changes: Any) -> "Proxy":
-        """A copy with some fields changed."""
+        """Return a copy with some fields changed."""
         return dataclasses.replace(self, **changes)
 
     def check_grid(self, grid: Grid) -> None:
-        """Raise unless the grid has the wiring, admittances, limits and costs that this was trained on."""
+        """Raise unless the grid has the topology, admittances, limits and costs that this was trained on."""
         if difference := grid_difference(self.grid, grid):
             names = [repr(g.name) if g.name else "an unnamed grid" for g in (self.grid, grid)]
             raise InputError(
@@ -140,7 +142,7 @@ class Proxy:
             )
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write one HDF5 file, whole or not at all. `jaxopf.load_proxy` reads it."""
+        """Write one HDF5 file atomically. `jaxopf.load_proxy` reads it."""
         settings = dataclasses.asdict(self.method)
         model = StoredModel(self.method.name, settings, self.grid, self.state, self.load_range, self.info)
         write_model(model, path, overwrite)
@@ -151,6 +153,7 @@ class Proxy:
 
 @partial(jax.jit, static_argnums=0)
 def _predict(method: Predicting, state: State, grid: Grid, scenario: Mapping[str, Array]) -> Prediction:
-    grid = grid.replace(**dict(zip(scenario, checked(grid, **scenario), strict=True)))
-    # The barrier keeps XLA from spending seconds on folding a state that the caller closed over.
+    grid = grid.replace(**dict(zip(scenario, checked_arrays(grid, **scenario), strict=True)))
+    # If the caller's jit closes over the proxy, the state is a constant. The barrier keeps XLA from spending
+    # seconds on constant-folding it.
     return method.predict(jax.lax.optimization_barrier(state), grid, grid.pd, grid.qd)

@@ -1,4 +1,9 @@
-"""How every network is trained: `Trainer` compiles some epochs, and `train` spends a `Budget` on them."""
+"""The training loop that all networks share.
+
+`Trainer.run` runs some epochs of minibatch gradient descent as one compiled call. `train` repeats such runs
+on the host until a `Budget` of epochs or seconds is spent, and between them checks the loss and reports
+progress.
+"""
 
 import math
 import time
@@ -13,13 +18,13 @@ import numpy as np
 import optax
 from jax import Array, lax
 
+from jaxopf.batching.chunks import count_rows, take_rows
 from jaxopf.errors import InputError
-from jaxopf.runtime.batches import count_rows, take_rows
-from jaxopf.runtime.progress import progress_bar
+from jaxopf.runtime.text import progress_bar
 
 T = TypeVar("T")
 Clock = Callable[[], float]
-Progress = Callable[[float], None]  # is told the share that is done, from 0 to 1
+Progress = Callable[[float], None]  # is called with the fraction that is done, from 0 to 1
 
 
 class DivergenceError(InputError):
@@ -27,13 +32,13 @@ class DivergenceError(InputError):
 
     @classmethod
     def of(cls, method: str, remedy: str) -> "DivergenceError":
-        """The error that names the method and what to change."""
+        """Return the error with a message that names the method and says what to change."""
         return cls(f"{method}: training diverged. {remedy}")
 
 
 @dataclass
 class Budget:
-    """The epochs and the seconds by `clock` that a training may take, and those that it has taken."""
+    """A training's limits in epochs and in seconds, and how much of each is spent. `clock` tells the time."""
 
     epochs: float
     seconds: float = math.inf
@@ -43,7 +48,10 @@ class Budget:
 
     @property
     def done(self) -> float:
-        """The share that is spent, of whichever ends first. However short it is, it allows one stretch."""
+        """The fraction of the epochs or of the seconds that is spent, whichever is larger.
+
+        It is zero before the first epoch, so even the smallest budget allows one run.
+        """
         if not self.epochs_spent:
             return 0.0
         return min(max(self.epochs_spent / self.epochs, self.seconds_spent / self.seconds), 1)
@@ -53,27 +61,28 @@ def train(
     run: Callable[[T, int], tuple[T, Array]],
     state: T,
     budget: Budget,
-    stretches: Iterable[int],
+    epochs_per_run: Iterable[int],
     *,
     diverged: DivergenceError,
     progress: Progress,
     until: float = 1,
     after: Callable[[T, float], None] | None = None,
 ) -> tuple[T, list[float]]:
-    """Spend the budget in stretches of epochs. Returns the last state, and the loss after each stretch.
+    """Call `run` until the budget is spent. Return the last state, and the loss after each run.
 
     Args:
-        run: From a state and a count of epochs to the next state and its loss, as `Trainer.run`.
-        stretches: The epochs of each call of `run`. The last is cut to what the budget has left.
-        diverged: What to raise as soon as a loss is not finite.
+        run: Takes a state and a number of epochs, and returns the next state and its loss, as `Trainer.run`.
+        epochs_per_run: The number of epochs of each run. The last is cut to what the budget has left.
+        diverged: The error to raise as soon as a loss is not finite.
         until: Stop once this share of the budget is spent, so that another phase can take the rest.
-        after: Gets the state and the loss after each stretch, off the clock: to write a checkpoint, say.
+        after: Is called with the state and the loss after each run, for example to write a checkpoint. Its
+            time does not count against the budget.
     """
     losses: list[float] = []
-    for stretch in stretches:
+    for planned in epochs_per_run:
         if budget.done >= until:
             break
-        epochs, began = int(min(stretch, budget.epochs - budget.epochs_spent)), budget.clock()
+        epochs, began = int(min(planned, budget.epochs - budget.epochs_spent)), budget.clock()
         state, loss = jax.block_until_ready(run(state, epochs))
         losses.append(float(loss))
         if not math.isfinite(losses[-1]):
@@ -88,7 +97,11 @@ def train(
 
 @contextmanager
 def training_bar(text: str, show: bool, trainings: int = 1) -> Iterator[Callable[[int, float], None]]:
-    """Yield `report(index, share)`, for one bar in percent over some trainings. It is full at the end."""
+    """Show one progress bar, in percent, over several trainings that run in turn.
+
+    It yields `report(index, share)`, which says that this share of training number `index` is done. The bar
+    is filled when the block ends.
+    """
     with progress_bar(text, 100, show) as advance:
         shown = 0
 
@@ -102,8 +115,11 @@ def training_bar(text: str, show: bool, trainings: int = 1) -> Iterator[Callable
         report(trainings, 0)
 
 
-class Training(NamedTuple):
-    """All that a run needs to go on, as plain arrays. `key` is raw key data; `epoch` counts those done."""
+class TrainState(NamedTuple):
+    """The state from which training can resume, as plain arrays.
+
+    `key` is the raw data of the random key that shuffles the samples. `epoch` counts the finished epochs.
+    """
 
     weights: Any
     optimizer_state: Any
@@ -119,36 +135,37 @@ class Trainer:
         for _ in range(rounds):
             training, mean_loss = trainer.run(training, samples, epochs=10, shared=multipliers)
 
-    A Trainer compiles once for given shapes: all that `run` takes is traced. Two runs of one epoch equal
-    one run of two, so bars, time budgets, checkpoints and multiplier updates go between runs.
-    Both methods are pure, so they vmap over seeds or regions.
+    A Trainer compiles once for given shapes, since every argument of `run` is traced. Two runs of one epoch
+    give the same result as one run of two. So progress bars, time limits, checkpoints and multiplier updates
+    can go between runs. `start` and `run` are pure, so they can be vmapped over seeds or regions.
 
     Args:
-        loss: A scalar for one sample. `weights` is any pytree.
+        loss: Returns a scalar for one sample. `weights` is any pytree.
         optimizer: Any optax optimizer.
-        batch_size: An epoch has ceil(count / batch_size) steps. Its last batch wraps round to be full.
+        batch_size: An epoch has ceil(count / batch_size) steps. Its last batch is filled with the epoch's
+            first samples.
     """
 
     def __init__(
         self, loss: Callable[[Any, Any, Any], Array], optimizer: optax.GradientTransformation, batch_size: int
     ) -> None:
         self.loss, self.optimizer, self.batch_size = loss, optimizer, batch_size
-        self._start, self._run = jax.jit(self._begin), jax.jit(self._epochs)
+        self._start, self._run = jax.jit(self._initial_state), jax.jit(self._run_epochs)
 
-    def start(self, weights: Any, key: Array) -> Training:
-        """The state before the first step. The key orders the samples."""
+    def start(self, weights: Any, key: Array) -> TrainState:
+        """Return the state before the first step. The key determines how the samples are shuffled."""
         return self._start(weights, key)
 
     def run(
         self,
-        training: Training,
+        training: TrainState,
         samples: Any,
         epochs: Any = 1,
         *,
         shared: Any = None,
         count: Any = None,
         hyperparameters: Mapping[str, float | Array] | None = None,
-    ) -> tuple[Training, Array]:
+    ) -> tuple[TrainState, Array]:
         """Train for some epochs, and return the new state and the last epoch's mean loss.
 
         Args:
@@ -163,31 +180,32 @@ class Trainer:
         count = count_rows(samples) if count is None else count
         return self._run(training, samples, epochs, shared, count, values)
 
-    def _begin(self, weights: Any, key: Array) -> Training:
-        return Training(weights, self.optimizer.init(weights), jax.random.key_data(key), jnp.int32(0))
+    def _initial_state(self, weights: Any, key: Array) -> TrainState:
+        return TrainState(weights, self.optimizer.init(weights), jax.random.key_data(key), jnp.int32(0))
 
     def _mean_loss(self, weights: Any, samples: Any, shared: Any) -> Array:
         return jax.vmap(self.loss, (None, 0, None))(weights, samples, shared).mean()
 
-    def _epochs(
+    def _run_epochs(
         self,
-        training: Training,
+        training: TrainState,
         samples: Any,
         epochs: Array,
         shared: Any,
         count: Array,
         hyperparameters: dict[str, Array],
-    ) -> tuple[Training, Array]:
+    ) -> tuple[TrainState, Array]:
+        """Do the work of `run` under `jit`: a loop over epochs, each a loop over shuffled minibatches."""
         optimizer_state = optax.tree_utils.tree_set(training.optimizer_state, **hyperparameters)
         training = training._replace(optimizer_state=optimizer_state)
         rows, size = count_rows(samples), min(self.batch_size, count_rows(samples))
         steps, zero = -(-count // size), jnp.float32(0)
 
-        def epoch(_: Array, carry: tuple[Training, Array]) -> tuple[Training, Array]:
+        def epoch(_: Array, carry: tuple[TrainState, Array]) -> tuple[TrainState, Array]:
             before = carry[0]
             key = jax.random.fold_in(jax.random.wrap_key_data(before.key), before.epoch)
             ranks = jax.random.uniform(key, (rows,), jnp.float32)
-            # Ranks lie below 1, so padding sorts last.
+            # Sorting random ranks shuffles the samples. The ranks lie below 1, so the padding sorts last.
             order = jnp.argsort(jnp.where(jnp.arange(rows) < count, ranks, 2))
 
             def step(index: Array, carry: tuple[Any, Any, Array]) -> tuple[Any, Any, Array]:
@@ -195,13 +213,12 @@ class Trainer:
                 batch = take_rows(samples, order[(index * size + jnp.arange(size)) % count])
                 value, gradient = jax.value_and_grad(self._mean_loss)(weights, batch, shared)
                 updates, state = self.optimizer.update(gradient, state, weights)
-                return (
-                    optax.apply_updates(weights, updates),
-                    state,
-                    total + (value / steps).astype(zero.dtype),
-                )
+                weights = optax.apply_updates(weights, updates)
+                return weights, state, total + (value / steps).astype(zero.dtype)
 
-            weights, state, mean = lax.fori_loop(0, steps, step, (*before[:2], zero))
-            return Training(weights, state, before.key, before.epoch + 1), mean
+            weights, state, mean = lax.fori_loop(
+                0, steps, step, (before.weights, before.optimizer_state, zero)
+            )
+            return TrainState(weights, state, before.key, before.epoch + 1), mean
 
         return lax.fori_loop(0, epochs, epoch, (training, zero))

@@ -1,6 +1,7 @@
-"""The linear constraints of a grid that tie variables together, in per unit and radians.
+"""The linear constraints of a grid that couple several variables, in per unit and radians.
 
-They are DC lines, fixed power factors, capability curves and the case's own linear constraints.
+There are four kinds: the losses of DC lines, the fixed power factors of dispatchable loads, the sloped sides
+of generators' PQ capability curves, and the case's own linear constraints (MATPOWER's l <= A x <= u).
 """
 
 from typing import NamedTuple
@@ -9,20 +10,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxopf.batching.rows import take
 from jaxopf.grid import Grid
 from jaxopf.physics.energized import Energized
 from jaxopf.physics.equations import ByBus, ByGen
-from jaxopf.sparse.rows import take
 
 
 class Couplings(NamedTuple):
-    """Each constraint at a point. One whose generator is dead is zero.
+    """The value of each coupling constraint at an operating point. It is zero for a dead generator.
 
     Attributes:
-        dc: What a DC line gives out, less what arrives. It must be zero.
-        dispatchable: qg - q_per_p * pg. It must be zero.
-        curve: How far a generator is beyond a side of its capability curve. It must not be above zero.
-        linear: The sums that must lie between `linear_min` and `linear_max`.
+        dc: The power that each DC line injects at its to end, minus `dc_arriving`. It must be zero.
+        dispatchable: qg - q_per_p * pg for each dispatchable load. It must be zero.
+        curve: curve_p * pg + curve_q * qg - curve_max for each side of a capability curve. It must not be
+            above zero.
+        linear: `grid.linear` @ (va, vm, pg, qg). It must lie between `linear_min` and `linear_max`.
     """
 
     dc: Float[Array, "dc"]
@@ -32,43 +34,53 @@ class Couplings(NamedTuple):
 
 
 def couplings(grid: Grid, live: Energized, vm: ByBus, va: ByBus, pg: ByGen, qg: ByGen) -> Couplings:
-    """The constraints at this point. In a linear one, what is dead counts as zero."""
+    """Evaluate the coupling constraints at an operating point.
+
+    In the linear constraints, the variables of dead buses and generators count as zero.
+    """
     topology, on = grid.topology, live.gen
-    to, load, side = topology.dc_to_gen, topology.dispatchable_gen, topology.curve_gen
-    beyond = grid.curve_p * take(pg, side) + grid.curve_q * take(qg, side) - grid.curve_max
+    to_gen, load_gen, curve_gen = topology.dc_to_gen, topology.dispatchable_gen, topology.curve_gen
+    beyond = grid.curve_p * take(pg, curve_gen) + grid.curve_q * take(qg, curve_gen) - grid.curve_max
     variables = jnp.concatenate([live.bus * va, live.bus * vm, on * pg, on * qg])
     return Couplings(
-        dc=take(on, to) * (take(pg, to) - dc_arriving(grid, pg)),
-        dispatchable=take(on, load) * (take(qg, load) - dispatchable_q(grid, pg)),
-        curve=jnp.where(take(on, side), beyond, 0),
+        dc=take(on, to_gen) * (take(pg, to_gen) - dc_arriving(grid, pg)),
+        dispatchable=take(on, load_gen) * (take(qg, load_gen) - dispatchable_q(grid, pg)),
+        curve=jnp.where(take(on, curve_gen), beyond, 0),
         linear=jnp.matmul(grid.linear, variables, precision="highest"),
     )
 
 
 def dc_arriving(grid: Grid, pg: ByGen) -> Float[Array, "dc"]:
-    """What each DC line takes in at its from end, less its losses."""
+    """Return the power that arrives at each DC line's to end: sent - dc_loss0 - dc_loss1 * sent.
+
+    The line's from end is a generator that consumes, so the power sent is minus that generator's `pg`.
+    """
     sent = -take(pg, grid.topology.dc_from_gen)
     return sent - grid.dc_loss0 - grid.dc_loss1 * sent
 
 
 def dc_sent(grid: Grid, pg: ByGen) -> Float[Array, "dc"]:
-    """What each DC line must take in to give out its to end's `pg`: the inverse of `dc_arriving`."""
+    """Return the power that each DC line must draw at its from end to deliver the `pg` of its to end.
+
+    This is the inverse of `dc_arriving`.
+    """
     return (take(pg, grid.topology.dc_to_gen) + grid.dc_loss0) / (1 - grid.dc_loss1)
 
 
 def dispatchable_q(grid: Grid, pg: ByGen) -> Float[Array, "dispatchable"]:
-    """The reactive power that follows from each fixed power factor."""
+    """Return each dispatchable load's reactive power, q_per_p * pg, which keeps its power factor fixed."""
     return grid.q_per_p * take(pg, grid.topology.dispatchable_gen)
 
 
 def reactive_range(grid: Grid, pg: ByGen) -> tuple[ByGen, ByGen]:
-    """(qmin, qmax), narrowed by the capability curves at this active power."""
-    side, slope = grid.topology.curve_gen, grid.curve_q
-    if not len(side):
+    """Return each generator's (qmin, qmax), narrowed by its capability curve at the active power `pg`."""
+    curve_gen, curve_q = grid.topology.curve_gen, grid.curve_q
+    if not len(curve_gen):
         return grid.qmin, grid.qmax
-    present = jnp.isfinite(grid.curve_max) & (slope != 0)
-    room = jnp.where(present, grid.curve_max, 0) - grid.curve_p * take(pg, side)
-    edge = room / jnp.where(present, slope, 1)
-    lower = jax.ops.segment_max(jnp.where(present & (slope < 0), edge, -jnp.inf), side, grid.n_gen)
-    upper = jax.ops.segment_min(jnp.where(present & (slope > 0), edge, jnp.inf), side, grid.n_gen)
+    # Each side bounds curve_q * qg by `room`, and so qg from above if curve_q is positive, else from below.
+    present = jnp.isfinite(grid.curve_max) & (curve_q != 0)
+    room = jnp.where(present, grid.curve_max, 0) - grid.curve_p * take(pg, curve_gen)
+    q_bound = room / jnp.where(present, curve_q, 1)
+    lower = jax.ops.segment_max(jnp.where(present & (curve_q < 0), q_bound, -jnp.inf), curve_gen, grid.n_gen)
+    upper = jax.ops.segment_min(jnp.where(present & (curve_q > 0), q_bound, jnp.inf), curve_gen, grid.n_gen)
     return jnp.maximum(grid.qmin, lower), jnp.minimum(grid.qmax, upper)

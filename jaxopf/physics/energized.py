@@ -1,10 +1,11 @@
-"""What is energized: the one definition, worked out at run time from the in-service masks.
+"""The one definition of which buses, generators and branches are energized, given the in-service masks.
 
-An island is a set of in-service buses that in-service AC branches join. It is energized if it has a source,
-and either has load or is not cut off from its reference. docs/solvers.md defines each of those terms.
+An island is a set of in-service buses that in-service AC branches connect. It is energized if it has a
+source, and either has load or is not cut off from its reference bus. Everything else is called dead.
+docs/solvers.md defines "source", "load" and "cut off" exactly.
 
-`supply` is the part that does not depend on the loads. Samples that differ only in load or dispatch share
-it under `vmap`, so it is computed once for all of them.
+The work is done at run time, in two steps. `supply` does not depend on the loads, so under `vmap` it is
+computed once for all samples that differ only in load or dispatch. `apply_loads` then applies the loads.
 """
 
 from typing import NamedTuple
@@ -15,26 +16,28 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
+from jaxopf.batching.chunks import any_sample
+from jaxopf.batching.rows import take
 from jaxopf.grid import REFERENCE, Grid, Topology
 from jaxopf.physics.islands import least_in_island
 from jaxopf.physics.models import branch_in_service, gen_in_service
-from jaxopf.runtime.batches import any_sample
-from jaxopf.sparse.rows import take
 
 BusMask = Bool[Array, "bus"]
 GenMask = Bool[Array, "gen"]
 Islands = Int[Array, "bus"]
 
-_CUT_OFF, _MAIN = 1, 2  # kinds of source. An island is of the highest kind among its own.
+# The kinds of source. An island takes the highest kind among its sources, or 0 if it has none.
+_CUT_OFF, _MAIN = 1, 2
 
 
 class Energized(NamedTuple):
-    """What carries voltage in one scenario. Everything else is dead.
+    """Masks of the elements that carry voltage in one scenario. Every other element is dead.
 
     Attributes:
         bus: The buses of the energized islands.
-        gen, branch: Those in service on energized buses. A DC line's two generators need both ends energized.
-        island: For each bus, dead or not, the lowest row among the buses of its island.
+        gen, branch: The in-service generators and branches on energized buses. The two generators that model
+            a DC line count only if both its ends are energized.
+        island: Each bus's island, identified by the lowest row among its buses. Dead buses have one too.
     """
 
     bus: BusMask
@@ -44,13 +47,13 @@ class Energized(NamedTuple):
 
 
 class Supply(NamedTuple):
-    """What the masks decide without the loads.
+    """The part of `Energized` that follows from the in-service masks alone, whatever the loads.
 
     Attributes:
-        island: As in `Energized`.
-        supplied: The bus's island has a source.
-        cut_off: The bus's island has a source but is cut off from its reference, so it is dead unless it
-            has load.
+        island: Each bus's island, as in `Energized`.
+        supplied: Whether the bus's island has a source.
+        cut_off: Whether the bus's island has a source but is cut off from its reference bus. Such an island
+            is dead unless it has load.
     """
 
     island: Islands
@@ -60,19 +63,19 @@ class Supply(NamedTuple):
 
 @jax.jit
 def energized(grid: Grid) -> Energized:
-    """The buses, generators and branches that are energized. It has no derivative."""
+    """Find the buses, generators and branches that are energized. The result has no derivative."""
     grid = lax.stop_gradient(grid)
-    return under_load(grid, supply(grid))
+    return apply_loads(grid, supply(grid))
 
 
-def under_load(grid: Grid, found: Supply) -> Energized:
-    """`energized`, for a caller that has the grid's `supply` already."""
-    island, supplied, cut_off = found
+def apply_loads(grid: Grid, sources: Supply) -> Energized:
+    """Finish `energized` from the grid's `supply`: drop the cut-off islands that have no load."""
+    island, supplied, cut_off = sources
 
     def unloaded() -> BusMask:
         return cut_off & ~any_in_island(island, has_load(grid, supplied))
 
-    # Most scenarios cut nothing off, and a batch of those skips the pass over its loads.
+    # Most scenarios cut nothing off, and a batch of such scenarios skips the pass over its loads.
     bus = supplied & ~lax.cond(any_sample(cut_off.any()), unloaded, lambda: cut_off)
     branch = (branch_in_service(grid) != 0) & take(bus, grid.topology.from_bus)
     return Energized(bus, live_gens(grid, bus), branch, island)
@@ -80,29 +83,33 @@ def under_load(grid: Grid, found: Supply) -> Energized:
 
 @jax.jit
 def supply(grid: Grid) -> Supply:
-    """The islands, which of them have a source, and which of those are cut off from their reference."""
-    # The barrier keeps XLA from spending seconds on folding a grid that the caller closed over.
+    """Find the islands, which of them have a source, and which of those are cut off from their reference."""
+    # The barrier keeps XLA from spending seconds on constant-folding a grid that the caller closed over.
     gen_on, branch_on, rows = lax.optimization_barrier(
         (grid.gen_on > 0, grid.branch_on != 0, jnp.arange(grid.n_bus, dtype=jnp.int32))
     )
     grid = grid.replace(gen_on=gen_on, branch_on=branch_on)
     topology, island = grid.topology, least_in_island(grid, rows)
-    source, of_gen = dc_distance(grid, island, gen_in_service(grid) > 0) >= 0, take(island, topology.gen_bus)
-    # This goes by generator, since with outages each sample has its own indices, which are slow to follow.
-    kind = jnp.where(_in_main_part(topology, island, source), _MAIN, _CUT_OFF) * source
-    by_bus = take(jnp.zeros(grid.n_bus, jnp.int8).at[of_gen].max(kind.astype(jnp.int8)), island)
+    source = dc_distance(grid, island, gen_in_service(grid) > 0) >= 0
+    gen_island = take(island, topology.gen_bus)
+    # Work by generator and not by bus: under outages each sample has its own indices, and those are slow.
+    kind = jnp.where(_main_sources(topology, island, source), _MAIN, _CUT_OFF) * source
+    by_bus = take(jnp.zeros(grid.n_bus, jnp.int8).at[gen_island].max(kind.astype(jnp.int8)), island)
     return Supply(island, by_bus > 0, by_bus == _CUT_OFF)
 
 
 def live_gens(grid: Grid, bus: BusMask) -> GenMask:
-    """The generators in service on these buses. A DC line's ends count only if both stand on one."""
+    """Mark the in-service generators on the marked buses. A DC line needs both its ends on such buses."""
     topology = grid.topology
     live = (gen_in_service(grid) > 0) & take(bus, topology.gen_bus)
     return live & take(live, topology.dc_partner) if topology.sizes["dc"] else live
 
 
 def has_load(grid: Grid, supplied: BusMask) -> BusMask:
-    """The buses with a demand, a live generator that consumes, or an end of a live DC line."""
+    """Mark the buses that have a demand, a generator that consumes, or an end of a DC line.
+
+    A generator counts only on a `supplied` bus, and a DC line only if both its ends are on such buses.
+    """
     topology, ends = grid.topology, dc_ends(grid.topology)
     consumes = (gen_in_service(grid) > 0) & ~ends & ((grid.pg < 0) | ((grid.pmin < 0) & (grid.pmax <= 0)))
     loaded = (grid.pd != 0) | (grid.qd != 0) | (supplied & any_at_bus(topology, consumes))
@@ -110,22 +117,27 @@ def has_load(grid: Grid, supplied: BusMask) -> BusMask:
 
 
 def dc_ends(topology: Topology) -> np.ndarray:
-    """True for each generator that stands for an end of a DC line."""
+    """Mark the generators that model an end of a DC line."""
     return topology.dc_partner != np.arange(len(topology.gen_bus))
 
 
 def any_at_bus(topology: Topology, marked: GenMask) -> BusMask:
-    """For each bus, whether one of these generators stands on it."""
+    """Return, for each bus, whether any of the marked generators is connected to it."""
     return jnp.zeros(len(topology.bus_id), bool).at[topology.gen_bus].max(marked)
 
 
 def any_in_island(island: Islands | np.ndarray, marked: BusMask) -> BusMask:
-    """For each bus, whether its island holds one of these buses."""
+    """Return, for each bus, whether its island contains any of the marked buses."""
     return take(jnp.zeros(len(island), bool).at[island].max(marked), island)
 
 
 def dc_distance(grid: Grid, island: Islands, among: GenMask) -> Int[Array, "gen"]:
-    """For each source among these generators, the number of DC lines between it and a real one. Else -1."""
+    """Count the DC lines between each generator and a real one, by breadth-first search over the islands.
+
+    Only the generators marked in `among` take part. A real generator, which is neither a DC line's end nor a
+    dispatchable load, has distance 0. A DC line's end that can deliver power is one further than the nearest
+    source in the island at the line's other end. Every other generator is not a source, and gets -1.
+    """
     topology, ends = grid.topology, dc_ends(grid.topology)
     real = among & ~ends & ~np.isin(np.arange(grid.n_gen), topology.dispatchable_gen)
     first = real.astype(jnp.int32) - 1
@@ -142,18 +154,25 @@ def dc_distance(grid: Grid, island: Islands, among: GenMask) -> Int[Array, "gen"
     return lax.while_loop(lambda carry: carry[1], one_line_further, (first, jnp.array(True)))[0]
 
 
-def _in_main_part(topology: Topology, island: Islands, source: GenMask) -> GenMask:
-    """The sources on reference buses. Where the unbroken wiring has none, those of its largest island."""
-    size, wiring = len(island), topology.island[topology.gen_bus]
-    named = source & (topology.bus_type[topology.gen_bus] == REFERENCE)
+def _main_sources(topology: Topology, island: Islands, source: GenMask) -> GenMask:
+    """Mark the sources that keep their island from being cut off.
 
-    def most_in_wiring(values: Array) -> Array:
-        return take(jax.ops.segment_max(values, wiring, topology.island.max() + 1), wiring)
+    These are the sources on reference buses. If a connected component of the intact network has no such
+    source, they are the sources of its largest island that has any. A tie goes to the island with the lowest
+    row.
+    """
+    size, component = len(island), topology.island[topology.gen_bus]
+    on_reference = source & (topology.bus_type[topology.gen_bus] == REFERENCE)
 
-    def in_largest() -> GenMask:
-        of_gen = take(island, topology.gen_bus)
-        buses = source * take(jnp.bincount(island, length=size), of_gen)
-        return of_gen == -most_in_wiring(-jnp.where(buses == most_in_wiring(buses), of_gen, size))
+    def component_max(values: Array) -> Array:
+        return take(jax.ops.segment_max(values, component, topology.island.max() + 1), component)
 
-    unnamed = source & (most_in_wiring(named.astype(jnp.int32)) == 0)
-    return named | (unnamed & lax.cond(any_sample(unnamed.any()), in_largest, lambda: unnamed))
+    def in_largest_island() -> GenMask:
+        gen_island = take(island, topology.gen_bus)
+        island_size = source * take(jnp.bincount(island, length=size), gen_island)
+        candidate = jnp.where(island_size == component_max(island_size), gen_island, size)
+        return gen_island == -component_max(-candidate)  # the lowest-numbered of the largest islands
+
+    without_reference = source & (component_max(on_reference.astype(jnp.int32)) == 0)
+    in_largest = lax.cond(any_sample(without_reference.any()), in_largest_island, lambda: without_reference)
+    return on_reference | (without_reference & in_largest)

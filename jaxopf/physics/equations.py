@@ -1,4 +1,7 @@
-"""The AC equations of one scenario, in per unit and radians. Use `jax.vmap` for a batch."""
+"""The AC equations and the generation cost of one scenario, in per unit and radians.
+
+Use `jax.vmap` for a batch. The branch and shunt models behind these functions are in `models.py`.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -10,12 +13,11 @@ from jax.experimental.sparse import BCOO
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from jaxopf.batching.rows import segment_sum
 from jaxopf.errors import InputError
 from jaxopf.grid import ARRAYS, Grid
 from jaxopf.physics import models
-from jaxopf.physics.costs import curve
 from jaxopf.physics.energized import energized
-from jaxopf.sparse.rows import sum_rows
 
 ByBus = Float[Array, "bus"]
 ByGen = Float[Array, "gen"]
@@ -32,13 +34,16 @@ class Flows(NamedTuple):
 
     @classmethod
     def from_ends(cls, p: Array, q: Array) -> "Flows":
-        """Split arrays that hold all from ends, then all to ends."""
+        """Build the flows from arrays that hold all from ends, followed by all to ends."""
         half = len(p) // 2
         return cls(p[:half], q[:half], p[half:], q[half:])
 
 
-def checked(grid: Grid, **arrays: Any) -> list[Array]:
-    """The named arrays, once each is known to have the shape of one scenario."""
+def checked_arrays(grid: Grid, **arrays: Any) -> list[Array]:
+    """Return the given arrays as floats, in order. Raise InputError if one is not shaped for one scenario.
+
+    An array that is named after a field of `Grid` needs that field's length. Any other needs one entry a bus.
+    """
     for name, array in arrays.items():
         axis = ARRAYS[name][0] if name in ARRAYS else "bus"
         rows, what = getattr(grid, f"n_{axis}"), "generator" if axis == "gen" else axis
@@ -51,89 +56,126 @@ def checked(grid: Grid, **arrays: Any) -> list[Array]:
 
 
 def magnitude(p: Array, q: Array) -> Array:
-    """sqrt(p^2 + q^2), with a gradient of zero at the origin."""
+    """Return sqrt(p^2 + q^2), with a gradient of zero at the origin instead of NaN."""
     square = p * p + q * q
     return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
 
 
 def end_flows(grid: Grid, vm: ByBus, va: ByBus) -> models.Pair:
-    """(p, q) entering all from ends, then all to ends."""
-    return models.ac_model(grid).flow(*models.end_voltages(grid.topology, *checked(grid, vm=vm, va=va)))
+    """Return the (p, q) entering the branches, at all from ends followed by all to ends."""
+    return models.ac_model(grid).flow(
+        *models.end_voltages(grid.topology, *checked_arrays(grid, vm=vm, va=va))
+    )
 
 
 @jax.jit
 def branch_flows(grid: Grid, vm: ByBus, va: ByBus) -> Flows:
-    """The flows at these voltages, with taps and phase shifts. A branch that is off carries nothing."""
+    """Return the power entering each branch at both ends, with taps and phase shifts.
+
+    A branch that is out of service carries nothing.
+    """
     return Flows.from_ends(*end_flows(grid, vm, va))
 
 
 @jax.jit
 def bus_injections(grid: Grid, vm: ByBus, va: ByBus) -> tuple[ByBus, ByBus]:
-    """The (p, q) that each bus sends into its branches and shunt: generation minus load, if it balances.
+    """Return the (p, q) that each bus sends into its branches and its shunt.
 
-    What a voltage-dependent load draws beyond `pd` and `qd` counts as shunt.
+    At a solution this equals generation minus load. The power that a voltage-dependent load draws beyond `pd`
+    and `qd` is counted with the shunt.
     """
     return models.outflow(grid.topology, models.exact_model(grid), vm, end_flows(grid, vm, va))
 
 
 @jax.jit
 def bus_balance(grid: Grid, vm: ByBus, va: ByBus, pg: ByGen, qg: ByGen) -> tuple[ByBus, ByBus]:
-    """Generation minus load minus `bus_injections`, active and reactive. Zero at a solution."""
+    """Return each bus's (p, q) mismatch: generation minus load minus `bus_injections`. Zero at a solution."""
     topology, on = grid.topology, models.gen_in_service(grid)
-    generation = [on * power for power in checked(grid, pg=pg, qg=qg)]
-    demand = [topology.bus_on * load for load in checked(grid, pd=grid.pd, qd=grid.qd)]
-    return surplus(topology.gen_bus, generation, demand, bus_injections(grid, vm, va))
+    generation = [on * power for power in checked_arrays(grid, pg=pg, qg=qg)]
+    demand = [topology.bus_on * load for load in checked_arrays(grid, pd=grid.pd, qd=grid.qd)]
+    return power_balance(topology.gen_bus, generation, demand, bus_injections(grid, vm, va))
 
 
-def surplus(
+def power_balance(
     gen_bus: ArrayLike, generation: Sequence[Array], demand: Sequence[Array], injections: models.Pair
 ) -> models.Pair:
-    """`bus_balance` on any set of buses. Each of the three is (p, q)."""
+    """Return generation - demand - injections at each bus: `bus_balance` for any subset of the buses.
+
+    Each of the three is a pair (p, q). `generation` is by generator, and `gen_bus` gives each one's bus.
+    """
     p, q = (
-        sum_rows(made, gen_bus, len(sent)) - load - sent
-        for made, load, sent in zip(generation, demand, injections, strict=True)
+        segment_sum(output, gen_bus, len(injection)) - load - injection
+        for output, load, injection in zip(generation, demand, injections, strict=True)
     )
     return p, q
 
 
 @jax.jit
 def cost(grid: Grid, pg: ByGen, qg: ByGen | None = None) -> Float[Array, ""]:
-    """Generation cost in $/h. A dead generator has none, and reactive costs count only if `qg` is given."""
-    total = curve(grid.cost_p, grid.lines_p, *checked(grid, pg=pg))
+    """Return the total generation cost in $/h.
+
+    A generator that is not energized costs nothing. Reactive costs count only if `qg` is given.
+    """
+    total = cost_curve(grid.cost_p, grid.lines_p, *checked_arrays(grid, pg=pg))
     if qg is not None:
-        total += curve(grid.cost_q, grid.lines_q, *checked(grid, qg=qg))
+        total += cost_curve(grid.cost_q, grid.lines_q, *checked_arrays(grid, qg=qg))
     return jnp.sum(jnp.where(energized(grid).gen, total, 0))
 
 
 def _sparse_flow_rows(grid: Grid, vm: ByBus, va: ByBus, rows: list[np.ndarray]) -> tuple[Array, np.ndarray]:
-    """The entries of d(p, q)/d(va, vm) of every end, placed in the given rows."""
-    point = models.end_voltages(grid.topology, *checked(grid, vm=vm, va=va))
-    _, (by_delta, by_own, by_far) = models.partials(models.ac_model(grid).flow, point)
-    own, far = models.end_buses(grid.topology)
-    columns = np.concatenate([own, far, grid.n_bus + own, grid.n_bus + far])
-    values = [part for k in (0, 1) for part in (by_delta[k], -by_delta[k], by_own[k], by_far[k])]
-    places = np.stack([np.concatenate([np.tile(row, 4) for row in rows]), np.tile(columns, 2)], axis=1)
-    return jnp.concatenate(values), places
+    """Return the nonzeros of d(p, q)/d(va, vm) of every branch end, and their (row, column) indices.
+
+    `rows` holds two arrays: the matrix row for each end's p, and the row for its q.
+    """
+    point = models.end_voltages(grid.topology, *checked_arrays(grid, vm=vm, va=va))
+    _, (by_delta, by_vm_from, by_vm_to) = models.partials(models.ac_model(grid).flow, point)
+    from_bus, to_bus = models.end_buses(grid.topology)
+    columns = np.concatenate([from_bus, to_bus, grid.n_bus + from_bus, grid.n_bus + to_bus])
+    values = [part for k in (0, 1) for part in (by_delta[k], -by_delta[k], by_vm_from[k], by_vm_to[k])]
+    indices = np.stack([np.concatenate([np.tile(row, 4) for row in rows]), np.tile(columns, 2)], axis=1)
+    return jnp.concatenate(values), indices
 
 
 @jax.jit
 def flow_jacobian(grid: Grid, vm: ByBus, va: ByBus) -> BCOO:
-    """d (pf, qf, pt, qt) / d (va, vm), as a sparse matrix of (4 branches, 2 buses)."""
+    """Return d (pf, qf, pt, qt) / d (va, vm), as a sparse matrix shaped (4 n_branch, 2 n_bus)."""
     size = grid.n_branch
     p_rows = np.concatenate([np.arange(size), 2 * size + np.arange(size)])
-    values, places = _sparse_flow_rows(grid, vm, va, [p_rows, p_rows + size])
-    return BCOO((values, jnp.asarray(places)), shape=(4 * size, 2 * grid.n_bus))
+    values, indices = _sparse_flow_rows(grid, vm, va, [p_rows, p_rows + size])
+    return BCOO((values, jnp.asarray(indices)), shape=(4 * size, 2 * grid.n_bus))
 
 
 @jax.jit
 def injection_jacobian(grid: Grid, vm: ByBus, va: ByBus) -> BCOO:
-    """d `bus_injections` / d (va, vm), as a sparse matrix with rows (p, q)."""
-    size, (own, _) = grid.n_bus, models.end_buses(grid.topology)
-    values, places = _sparse_flow_rows(grid, vm, va, [own, own + size])
+    """Return d `bus_injections` / d (va, vm), as a sparse matrix with the rows of p above those of q."""
+    size, (from_bus, _) = grid.n_bus, models.end_buses(grid.topology)
+    values, indices = _sparse_flow_rows(grid, vm, va, [from_bus, from_bus + size])
     _, (shunts,) = models.partials(models.exact_model(grid).shunt, (vm,))
-    shunt_places = np.stack([np.arange(2 * size), size + np.tile(np.arange(size), 2)], axis=1)
-    places, slot = np.unique(np.concatenate([places, shunt_places]), axis=0, return_inverse=True)
-    summed = sum_rows(jnp.concatenate([values, *shunts]), slot.ravel(), len(places))
+    shunt_indices = np.stack([np.arange(2 * size), size + np.tile(np.arange(size), 2)], axis=1)
+    indices, slot = np.unique(np.concatenate([indices, shunt_indices]), axis=0, return_inverse=True)
+    summed = segment_sum(jnp.concatenate([values, *shunts]), slot.ravel(), len(indices))
     return BCOO(
-        (summed, jnp.asarray(places)), shape=(2 * size,) * 2, indices_sorted=True, unique_indices=True
+        (summed, jnp.asarray(indices)), shape=(2 * size,) * 2, indices_sorted=True, unique_indices=True
     )
+
+
+def polynomial(coefficients: Array, x: Array) -> Array:
+    """Evaluate each variable's polynomial, the sum of `coefficients[:, k] * x**k`, by Horner's rule."""
+    total = jnp.zeros_like(x)
+    for k in reversed(range(coefficients.shape[1])):
+        total = total * x + coefficients[:, k]
+    return total
+
+
+def line_values(lines: Array, x: Array) -> Array:
+    """Return intercept + slope * x for each line of each variable, shaped (variable, line).
+
+    `lines` is shaped (variable, line, 2), with (intercept, slope) on its last axis.
+    """
+    return lines[:, :, 0] + lines[:, :, 1] * x[:, None]
+
+
+def cost_curve(coefficients: Array, lines: Array, x: Array) -> Array:
+    """Return each variable's cost: its polynomial at x, plus the largest of its lines at x if it has any."""
+    smooth = polynomial(coefficients, x)
+    return smooth + line_values(lines, x).max(1) if lines.shape[1] else smooth

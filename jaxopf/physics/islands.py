@@ -1,7 +1,9 @@
-"""The islands that the branches in service make, found at run time.
+"""Find the islands (connected components) that the in-service branches form, under `jit` and `vmap`.
 
-Each bus has a key, and takes the least key of its neighbours until none changes. A CPU walks the branches
-outwards from the reference buses and back, so a few walks do. An accelerator takes all at once, many times.
+The method is label propagation. Each bus starts with a label, and repeatedly takes the smallest label among
+its neighbours until no label changes. A CPU visits the branches one at a time, outwards from the reference
+buses and then back, so a few sweeps are enough. An accelerator updates all branches at once, which takes
+many more sweeps.
 """
 
 from functools import lru_cache, partial
@@ -13,63 +15,69 @@ from jaxtyping import Array, Bool, Int
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import dijkstra
 
+from jaxopf.batching.devices import accelerator_schedule
+from jaxopf.batching.lanes import accelerator_width, broadcast_lanes, lane_count, lanewise
+from jaxopf.batching.rows import accumulate, set_rows, take
+from jaxopf.batching.xla import in_native_function, native
 from jaxopf.grid import REFERENCE, Grid, Topology
 from jaxopf.physics.models import branch_in_service
-from jaxopf.runtime.devices import wide_schedule
-from jaxopf.sparse.lanes import accelerator_width, lane_count, lanewise, widen
-from jaxopf.sparse.rows import accumulate, set_rows, take
-from jaxopf.sparse.xla import native, serial
 
-Keys = Int[Array, "bus lane"]
+Labels = Int[Array, "bus lane"]
 
-_TILE = 64  # lanes. Keys are small, so a wide tile stays in the cache.
-_BYTES_PER_BUS = 100  # a lane's keys, and their copies at each end of its branches
+_TILE = 64  # lanes. Labels are small, so a wide tile stays in the cache.
+_BYTES_PER_BUS = 100  # scratch memory of one lane: its labels, and their copies at the branch ends
 
 
-def least_in_island(grid: Grid, keys: Int[Array, "bus"]) -> Int[Array, "bus"]:
-    """For each bus, the least key among the buses that branches in service join it to."""
-    kernel = native(partial(spread_least, grid.topology))
-    width = accelerator_width(_TILE, _BYTES_PER_BUS * grid.n_bus) if wide_schedule() else _TILE
-    return lanewise(kernel, width)(keys, branch_in_service(grid) != 0) if grid.n_branch else keys
+def least_in_island(grid: Grid, labels: Int[Array, "bus"]) -> Int[Array, "bus"]:
+    """Return, for each bus, the smallest label among the buses that in-service branches connect it to."""
+    kernel = native(partial(_propagate_labels, grid.topology))
+    width = accelerator_width(_TILE, _BYTES_PER_BUS * grid.n_bus) if accelerator_schedule() else _TILE
+    return lanewise(kernel, width)(labels, branch_in_service(grid) != 0) if grid.n_branch else labels
 
 
-def spread_least(topology: Topology, keys: Keys, closed: Bool[Array, "branch lane"]) -> Keys:
-    """`least_in_island` on a tile of lanes."""
-    steps = _walk(topology)
+def _propagate_labels(topology: Topology, labels: Labels, closed: Bool[Array, "branch lane"]) -> Labels:
+    """Compute `least_in_island` on a tile of lanes. `closed` marks the branches that are in service."""
+    steps = _sweep_order(topology)
 
-    def lowered(keys: Keys, target: Array, source: Array, branch: Array) -> Array:
-        own = take(keys, target)
-        return jnp.where(take(closed, branch), jnp.minimum(own, take(keys, source)), own)
+    def lowered(labels: Labels, target: Array, source: Array, branch: Array) -> Array:
+        """Return each target bus's label, lowered to its source bus's if the branch is in service."""
+        current = take(labels, target)
+        return jnp.where(take(closed, branch), jnp.minimum(current, take(labels, source)), current)
 
-    # A row is written one step after it is worked out. A step that read other rows and then wrote would
-    # make XLA copy all the keys.
-    def step(carry: tuple[Keys, Array], last: Array, *now: Array) -> tuple[Keys, Array]:
-        keys = set_rows(carry[0], last, carry[1])
-        return keys, lowered(keys, *now)
+    # Each step first writes the label that the previous step computed, and then computes its own. A step that
+    # read other rows before it wrote would make XLA copy the whole array.
+    def step(carry: tuple[Labels, Array], previous_bus: Array, *indices: Array) -> tuple[Labels, Array]:
+        labels = set_rows(carry[0], previous_bus, carry[1])
+        return labels, lowered(labels, *indices)
 
-    def walk(carry: tuple[Keys, Array]) -> tuple[Keys, Array]:
+    def sweep(carry: tuple[Labels, Array]) -> tuple[Labels, Array]:
         old = carry[0]
-        if serial():
-            last = np.roll(steps[0], 1)
-            new, row = accumulate(step, (old, take(old, last[:1])), last, *steps)
-            new = set_rows(new, jnp.asarray(last[:1]), row)
+        if in_native_function():  # a native function on a CPU, which takes one branch at a time
+            previous_bus = np.roll(steps[0], 1)
+            new, pending = accumulate(step, (old, take(old, previous_bus[:1])), previous_bus, *steps)
+            new = set_rows(new, jnp.asarray(previous_bus[:1]), pending)
         else:
             new = old.at[steps[0]].min(lowered(old, *map(jnp.asarray, steps)))
         return new, (new != old).any()
 
-    start = widen(keys, lane_count(keys, closed)), jnp.array(True)
-    return lax.while_loop(lambda carry: carry[1], walk, start)[0]
+    start = broadcast_lanes(labels, lane_count(labels, closed)), jnp.array(True)
+    return lax.while_loop(lambda carry: carry[1], sweep, start)[0]
 
 
 @lru_cache(maxsize=64)
-def _walk(topology: Topology) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each step's target bus, source bus and branch."""
+def _sweep_order(topology: Topology) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the (target bus, source bus, branch) of each step of a sweep.
+
+    The branches are ordered by their distance from a root bus in each island of the intact network, which is
+    a reference bus if there is one. A sweep passes labels outwards in that order, and then inwards in
+    reverse.
+    """
     size, ends = len(topology.bus_id), np.stack([topology.from_bus, topology.to_bus])
     graph = coo_array((np.ones(ends.shape[1]), tuple(ends)), (size, size))
     by_priority = np.argsort(topology.bus_type != REFERENCE, kind="stable")
     roots = by_priority[np.unique(topology.island[by_priority], return_index=True)[1]]
     depth = dijkstra(graph, directed=False, indices=roots, unweighted=True, min_only=True)
-    near, far = np.where(depth[ends[0]] <= depth[ends[1]], ends, ends[::-1])
-    out = np.argsort(depth[near] + depth[far], kind="stable").astype(np.int32)
+    inner, outer = np.where(depth[ends[0]] <= depth[ends[1]], ends, ends[::-1])
+    out = np.argsort(depth[inner] + depth[outer], kind="stable").astype(np.int32)
     back = out[::-1]
-    return np.r_[far[out], near[back]], np.r_[near[out], far[back]], np.r_[out, back]
+    return np.r_[outer[out], inner[back]], np.r_[inner[out], outer[back]], np.r_[out, back]

@@ -1,8 +1,12 @@
-"""Flow models: the power that enters one end of a branch, and the power that a shunt draws.
+"""Network models: the power that enters each end of a branch, and the power that each bus's shunt draws.
 
-A branch has two ends: first come all the from ends, then all the to ends. An end's flow depends on three
-numbers: `delta`, its own bus's angle minus the far bus's, and the magnitudes `own` and `far`. Everything here
-is elementwise or indexes the first axis, so it serves one scenario and a tile of lanes alike.
+Arrays by branch end hold all the from ends, followed by all the to ends. One formula serves both, because the
+end in question always counts as the from end: `from_bus` is its bus, and `to_bus` is the bus at the branch's
+other end. An end's flow depends on the angle difference `delta` = va_from - va_to, and on the magnitudes
+`vm_from` and `vm_to`. All quantities are in per unit and radians.
+
+The models' methods are elementwise or index only the first axis, so they serve one scenario and a tile of
+lanes alike.
 """
 
 from collections.abc import Callable
@@ -14,90 +18,109 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxopf.batching.rows import add_rows, take
 from jaxopf.grid import Grid, Topology
 from jaxopf.physics.trig import sincos
-from jaxopf.sparse.rows import add_rows, take
 
 Pair = tuple[Array, Array]
 
 
 class AcModel(NamedTuple):
-    """The exact model: S = V conj(Y_own V + Y_far V_far), with Y = g + jb."""
+    """The exact AC model. The power entering a branch end is S = V_from conj(Y_self V_from + Y_mutual V_to).
 
-    g_own: Array
-    b_own: Array
-    g_far: Array
-    b_far: Array
+    The first four fields are by branch end: the parts of Y_self = g + jb, and then those of Y_mutual. In
+    MATPOWER's terms, Y_self is Yff followed by Ytt, and Y_mutual is Yft followed by Ytf. `gs` and `bs` are
+    the shunt admittance of each bus.
+    """
+
+    g_self: Array
+    b_self: Array
+    g_mutual: Array
+    b_mutual: Array
     gs: Array
     bs: Array
 
-    def flow(self, delta: Array, own: Array, far: Array) -> Pair:
-        """(p, q) entering each end."""
+    def flow(self, delta: Array, vm_from: Array, vm_to: Array) -> Pair:
+        """Return the (p, q) entering each branch end."""
         sin, cos = sincos(delta)
-        return self.from_products(own * own, own * far * cos, own * far * sin)
+        return self.from_products(vm_from * vm_from, vm_from * vm_to * cos, vm_from * vm_to * sin)
 
     def end_flows(self, topology: Topology, vm: Array, va: Array) -> Pair:
-        """The same from bus voltages, with one sine for each bus instead of one for each end."""
-        own, far = end_buses(topology)
+        """Compute `flow` from the bus voltages, with one sine for each bus instead of one for each end."""
+        from_bus, to_bus = end_buses(topology)
         sin, cos = sincos(va)
-        return self.from_products(take(vm * vm, own), *products((vm * cos, vm * sin), own, far))
+        square = take(vm * vm, from_bus)
+        return self.from_products(square, *voltage_products((vm * cos, vm * sin), from_bus, to_bus))
 
     def from_products(self, square: Array, real: Array, imaginary: Array) -> Pair:
-        """The flows are linear in |V|^2 and in the two parts of V conj(V_far)."""
-        p = self.g_own * square + self.g_far * real + self.b_far * imaginary
-        q = self.g_far * imaginary - self.b_far * real - self.b_own * square
+        """Return the (p, q) entering each branch end, from the voltage products in which they are linear.
+
+        `square` is |V_from|^2, and `real` and `imaginary` are the parts of V_from conj(V_to).
+        """
+        p = self.g_self * square + self.g_mutual * real + self.b_mutual * imaginary
+        q = self.g_mutual * imaginary - self.b_mutual * real - self.b_self * square
         return p, q
 
     def shunt(self, vm: Array) -> Pair:
-        """(p, q) drawn by each bus's shunt."""
+        """Return the (p, q) that each bus's shunt draws."""
         return self.gs * vm * vm, -self.bs * vm * vm
 
 
 class ZipModel(NamedTuple):
-    """The exact model with voltage-dependent loads. What they draw beyond `pd` and `qd` counts as shunt.
+    """The exact AC model with voltage-dependent (ZIP) loads.
+
+    The power that such a load draws beyond `pd` and `qd` is counted with the shunt, so the balance equations
+    keep their form.
 
     Attributes:
-        current, impedance: The (p, q) of each bus's load that has constant current or impedance, at 1 p.u.
+        network: The branches and the true shunts.
+        current, impedance: The constant-current and the constant-impedance part of each bus's load, as (p, q)
+            at a voltage of 1 p.u.
     """
 
     network: AcModel
     current: Pair
     impedance: Pair
 
-    def flow(self, delta: Array, own: Array, far: Array) -> Pair:
-        """(p, q) entering each end."""
-        return self.network.flow(delta, own, far)
+    def flow(self, delta: Array, vm_from: Array, vm_to: Array) -> Pair:
+        """Return the (p, q) entering each branch end."""
+        return self.network.flow(delta, vm_from, vm_to)
 
     def end_flows(self, topology: Topology, vm: Array, va: Array) -> Pair:
-        """The same from bus voltages."""
+        """Compute `flow` from the bus voltages."""
         return self.network.end_flows(topology, vm, va)
 
     def extra_load(self, vm: Array) -> Pair:
-        """(p, q) that each bus's load draws beyond what it does at 1 p.u."""
+        """Return the (p, q) that each bus's load draws at `vm`, minus what it draws at 1 p.u."""
         p, q = (_zip_excess(i, z, vm) for i, z in zip(self.current, self.impedance, strict=True))
         return p, q
 
     def shunt(self, vm: Array) -> Pair:
-        """(p, q) drawn by each bus's shunt, plus `extra_load`."""
+        """Return the (p, q) that each bus's shunt draws, plus its `extra_load`."""
         (p, q), extra = self.network.shunt(vm), self.extra_load(vm)
         return p + extra[0], q + extra[1]
 
 
 class LinearModel(NamedTuple):
-    """Flows with coefficients on (1, delta, own, far), and shunts with coefficients on (1, vm)."""
+    """A model that is affine in the voltages: the DC approximation, or a Taylor expansion of the AC model.
+
+    Attributes:
+        p, q: The coefficients of each branch end's flow on (1, delta, vm_from, vm_to).
+        shunt_p, shunt_q: The coefficients of each bus's shunt power on (1, vm).
+    """
 
     p: tuple[Array, ...]
     q: tuple[Array, ...]
     shunt_p: Pair
     shunt_q: Pair
 
-    def flow(self, delta: Array, own: Array, far: Array) -> Pair:
-        """(p, q) entering each end."""
-        p, q = (c[0] + c[1] * delta + c[2] * own + c[3] * far for c in (self.p, self.q))
+    def flow(self, delta: Array, vm_from: Array, vm_to: Array) -> Pair:
+        """Return the (p, q) entering each branch end."""
+        p, q = (c[0] + c[1] * delta + c[2] * vm_from + c[3] * vm_to for c in (self.p, self.q))
         return p, q
 
     def shunt(self, vm: Array) -> Pair:
-        """(p, q) drawn by each bus's shunt."""
+        """Return the (p, q) that each bus's shunt draws."""
         return self.shunt_p[0] + self.shunt_p[1] * vm, self.shunt_q[0] + self.shunt_q[1] * vm
 
 
@@ -106,84 +129,83 @@ FlowModel = ExactModel | LinearModel
 
 
 def end_buses(topology: Topology) -> tuple[np.ndarray, np.ndarray]:
-    """Each end's own bus and far bus."""
+    """Return, for each branch end, the bus at that end and the bus at the opposite end."""
     ends = topology.from_bus, topology.to_bus
     return np.concatenate(ends), np.concatenate(ends[::-1])
 
 
 def both_ends(by_branch: Array) -> Array:
-    """A branch's value at each of its ends."""
+    """Repeat an array by branch, so that it has an entry for each branch end."""
     return jnp.concatenate([by_branch, by_branch])
 
 
 def end_voltages(topology: Topology, vm: Array, va: Array) -> tuple[Array, Array, Array]:
-    """(delta, own, far) at each end."""
-    return at_ends(vm, va, *end_buses(topology))
+    """Return (delta, vm_from, vm_to) at each branch end, which are the arguments of a model's `flow`."""
+    from_bus, to_bus = end_buses(topology)
+    return take(va, from_bus) - take(va, to_bus), take(vm, from_bus), take(vm, to_bus)
 
 
-def at_ends(vm: Array, va: Array, own: Any, far: Any) -> tuple[Array, Array, Array]:
-    """(delta, own, far) at the ends between these buses."""
-    return take(va, own) - take(va, far), take(vm, own), take(vm, far)
-
-
-def products(voltages: Pair, own: Any, far: Any) -> Pair:
-    """The real and imaginary parts of V conj(V_far), from those of each bus's V."""
-    (e, e_far), (f, f_far) = ((take(part, own), take(part, far)) for part in voltages)
-    return e * e_far + f * f_far, f * e_far - e * f_far
+def voltage_products(voltages: Pair, from_bus: Any, to_bus: Any) -> Pair:
+    """Return the real and imaginary parts of V_from conj(V_to). `voltages` is (e, f), with V = e + jf."""
+    (e_from, e_to), (f_from, f_to) = ((take(part, from_bus), take(part, to_bus)) for part in voltages)
+    return e_from * e_to + f_from * f_to, f_from * e_to - e_from * f_to
 
 
 def outflow(topology: Topology, model: FlowModel, vm: Array, flows: Pair) -> Pair:
-    """(p, q) that each bus sends into its branches and its shunt."""
+    """Return the (p, q) that each bus sends into its branches and its shunt, given the flows by end."""
     return outflow_at(end_buses(topology)[0], model, vm, flows)
 
 
-def outflow_at(own: ArrayLike, model: FlowModel, vm: Array, flows: Pair) -> Pair:
-    """`outflow` for any set of ends, given their own buses."""
+def outflow_at(from_bus: ArrayLike, model: FlowModel, vm: Array, flows: Pair) -> Pair:
+    """Compute `outflow` for any subset of the branch ends. `from_bus` is the bus of each."""
     p, q = (
-        add_rows(jnp.broadcast_to(shunt, (len(shunt), *flow.shape[1:])), own, flow)
+        add_rows(jnp.broadcast_to(shunt, (len(shunt), *flow.shape[1:])), from_bus, flow)
         for shunt, flow in zip(model.shunt(vm), flows, strict=True)
     )
     return p, q
 
 
 def branch_in_service(grid: Grid) -> Array:
-    """`branch_on`, and zero for a branch that touches an out-of-service bus."""
+    """Return `branch_on`, set to zero for each branch that touches an out-of-service bus."""
     topology = grid.topology
     return grid.branch_on * (topology.bus_on[topology.from_bus] & topology.bus_on[topology.to_bus])
 
 
 def gen_in_service(grid: Grid) -> Array:
-    """1 for a generator that is on, at a bus that is in service; else 0. A DC line needs both its ends."""
+    """Return 1 for each generator that is on and at an in-service bus, and 0 for the others.
+
+    The two generators that model a DC line are in service only if both are.
+    """
     topology = grid.topology
     on = (grid.gen_on > 0) & topology.bus_on[topology.gen_bus]
     return (on & take(on, topology.dc_partner) if topology.sizes["dc"] else on).astype(grid.pg.dtype)
 
 
 def series_admittance(grid: Grid, r: Array, x: Array) -> Pair:
-    """(g, b) of 1 / (r + jx), and zero for a branch that is off, even if its impedance is zero too."""
+    """Return (g, b) of 1 / (r + jx). A branch that is off gets zero, even if its impedance is zero."""
     on, square = branch_in_service(grid), r * r + x * x
     scale = on / jnp.where((on == 0) & (square == 0), 1, square)
     return r * scale, -x * scale
 
 
 def ac_model(grid: Grid) -> AcModel:
-    """The pi model of each branch, with an ideal transformer at its from end."""
+    """Build the admittances of each branch's pi model, with an ideal transformer at its from end."""
     on, bus_on = branch_in_service(grid), grid.topology.bus_on
     g, b = series_admittance(grid, grid.r, grid.x)
     g_back, b_back = series_admittance(grid, grid.r + grid.r_asym, grid.x + grid.x_asym)
     sin, cos = (part / grid.tap for part in sincos(jnp.asarray(grid.shift)))
     return AcModel(
-        g_own=jnp.concatenate([(g + on * grid.g_fr) / grid.tap**2, g_back + on * grid.g_to]),
-        b_own=jnp.concatenate([(b + on * grid.b_fr) / grid.tap**2, b_back + on * grid.b_to]),
-        g_far=jnp.concatenate([b * sin - g * cos, -g_back * cos - b_back * sin]),
-        b_far=jnp.concatenate([-g * sin - b * cos, g_back * sin - b_back * cos]),
+        g_self=jnp.concatenate([(g + on * grid.g_fr) / grid.tap**2, g_back + on * grid.g_to]),
+        b_self=jnp.concatenate([(b + on * grid.b_fr) / grid.tap**2, b_back + on * grid.b_to]),
+        g_mutual=jnp.concatenate([b * sin - g * cos, -g_back * cos - b_back * sin]),
+        b_mutual=jnp.concatenate([-g * sin - b * cos, g_back * sin - b_back * cos]),
         gs=grid.gs * bus_on,
         bs=grid.bs * bus_on,
     )
 
 
 def exact_model(grid: Grid) -> ExactModel:
-    """`ac_model`, with the loads' dependence on voltage if the grid has any."""
+    """Build `ac_model`, and wrap it in a `ZipModel` if the grid has voltage-dependent loads."""
     if not grid.has_zip_loads:
         return ac_model(grid)
     loads = (grid.topology.bus_on * load for load in (grid.pd, grid.qd))
@@ -192,21 +214,27 @@ def exact_model(grid: Grid) -> ExactModel:
 
 
 def load_factors(grid: Grid, vm: Array) -> Pair:
-    """What each bus draws at these magnitudes, for each unit of its `pd` and of its `qd`."""
+    """Return the factors by which each bus's `pd` and `qd` are multiplied at the voltage magnitudes `vm`."""
     p, q = (1 + _zip_excess(i, z, vm) for i, z in _zip_shares(grid))
     return p, q
 
 
 def _zip_shares(grid: Grid) -> list[Array]:
+    """Return the (constant-current, constant-impedance) shares of p and of q, each shaped (2, bus)."""
     return [jnp.pad(shares.T, ((0, 2 - shares.shape[1]), (0, 0))) for shares in (grid.zip_p, grid.zip_q)]
 
 
 def _zip_excess(current: Array, impedance: Array, vm: Array) -> Array:
+    """Return what a load with these two parts draws at `vm`, minus what it draws at 1 p.u."""
     return current * (vm - 1) + impedance * (vm * vm - 1)
 
 
 def dc_model(grid: Grid, convention: str) -> LinearModel:
-    """Lossless flows: (delta - shift) / (x tap) for MATPOWER, delta x / (r^2 + x^2) for PowerModels."""
+    """Build the lossless DC approximation, in which only active power flows.
+
+    With the convention "matpower", p = (delta - shift) / (x tap). Otherwise it follows PowerModels, with
+    p = delta x / (r^2 + x^2).
+    """
     if convention == "matpower":
         slope = -series_admittance(grid, jnp.zeros_like(grid.x), grid.x * grid.tap)[1]
         offset = -slope * grid.shift
@@ -217,34 +245,38 @@ def dc_model(grid: Grid, convention: str) -> LinearModel:
 
 
 def taylor_model(grid: Grid, vm: Array, va: Array, reactive: bool = True) -> LinearModel:
-    """The AC model's first-order expansion about (vm, va).
+    """Build the first-order Taylor expansion of the exact model about the voltages (vm, va).
 
-    Without `reactive`, magnitudes stay at `vm` and only active power remains, as a function of angles.
+    Without `reactive`, the magnitudes stay at `vm` and only active power remains, as a function of the
+    angles.
     """
     model, point = exact_model(grid), end_voltages(grid.topology, vm, va)
-    values, slopes = partials(model.flow, point)
-    shunts, (shunt_slopes,) = partials(model.shunt, (vm,))
+    values, derivatives = partials(model.flow, point)
+    shunts, (shunt_derivatives,) = partials(model.shunt, (vm,))
     if not reactive:
-        return _active_only(values[0] - slopes[0][0] * point[0], slopes[0][0], shunts[0])
+        dp_by_delta = derivatives[0][0]
+        return _active_only(values[0] - dp_by_delta * point[0], dp_by_delta, shunts[0])
 
-    def line(k: int) -> tuple[Array, ...]:
-        return values[k] - sum(s[k] * x for s, x in zip(slopes, point, strict=True)), *(s[k] for s in slopes)
+    def coefficients(k: int) -> tuple[Array, ...]:
+        """Return the coefficients of p (k = 0) or q (k = 1) on (1, delta, vm_from, vm_to)."""
+        gradient = [pair[k] for pair in derivatives]
+        return values[k] - sum(d * x for d, x in zip(gradient, point, strict=True)), *gradient
 
-    shunt_p, shunt_q = ((value - s * vm, s) for value, s in zip(shunts, shunt_slopes, strict=True))
-    return LinearModel(line(0), line(1), shunt_p, shunt_q)
+    shunt_p, shunt_q = ((value - d * vm, d) for value, d in zip(shunts, shunt_derivatives, strict=True))
+    return LinearModel(coefficients(0), coefficients(1), shunt_p, shunt_q)
 
 
 def _active_only(offset: Array, slope: Array, shunt: Array) -> LinearModel:
+    """Build a model with p = offset + slope * delta, a constant active shunt, and no reactive power."""
     zero, no_shunt = jnp.zeros(slope.shape, slope.dtype), jnp.zeros(shunt.shape, shunt.dtype)
     return LinearModel((offset, slope, zero, zero), (zero,) * 4, (shunt, no_shunt), (no_shunt, no_shunt))
 
 
 def partials(function: Callable[..., Any], args: tuple[Array, ...]) -> tuple[Any, list[Any]]:
-    """An elementwise function's value, and its derivative by each argument."""
-    slopes = []
+    """Return an elementwise function's value, and the list of its derivatives by each argument."""
+    derivatives = []
     for k, arg in enumerate(args):
-        value, slope = jax.jvp(
-            lambda x, k=k: function(*args[:k], x, *args[k + 1 :]), (arg,), (jnp.ones_like(arg),)
-        )
-        slopes.append(slope)
-    return value, slopes
+        ones = jnp.ones_like(arg)
+        value, derivative = jax.jvp(lambda x, k=k: function(*args[:k], x, *args[k + 1 :]), (arg,), (ones,))
+        derivatives.append(derivative)
+    return value, derivatives

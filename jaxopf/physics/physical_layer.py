@@ -1,7 +1,12 @@
-"""The physical model of Hu and Zhang as pure functions of one scenario, in per unit and radians.
+"""The AC equations as differentiable layers: from voltages to generation or loads, and their violations.
 
-Numbers in brackets are the paper's equations. As there, generation goes by bus: a bus's limits are the sums
-over its live generators, so they are zero where it has none and any imbalance there is a violation.
+These are the "physical model module" and the "input feasible set module" of Hu and Zhang, "Optimal Power Flow
+Based on Physical-Model-Integrated Neural Network with Worth-Learning Data Generation" (2023), sections III-B
+and III-C. Equation numbers are that paper's. Each function is pure and takes one scenario, in p.u. and
+radians.
+
+As in the paper, generation is by bus. A bus's limits are the sums over its in-service generators. They are
+zero at a bus that has none, so any power mismatch there counts as a violation.
 """
 
 import dataclasses
@@ -10,24 +15,35 @@ from typing import Any, Literal, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxopf.batching.rows import segment_sum, take
 from jaxopf.errors import InputError
 from jaxopf.grid import Grid
 from jaxopf.physics import equations
 from jaxopf.physics.energized import energized
-from jaxopf.physics.equations import ByBranch, ByBus, ByGen, checked
+from jaxopf.physics.equations import ByBranch, ByBus, ByGen, checked_arrays
 from jaxopf.physics.limits import excess, violations
 from jaxopf.physics.models import gen_in_service, load_factors
-from jaxopf.sparse.rows import sum_rows, take
 
 Scalar = Float[Array, ""]
 FlowLimit = Literal["power", "current"] | None
-_FAR = 100.0  # p.u. of room that stands in for a missing limit
+# When a bus's generation is split among its generators, this many p.u. stand in for an infinite headroom.
+_MAX_HEADROOM = 100.0
+# Every generator gets this many p.u. of extra headroom, so that the split is defined when all are at a limit.
+_TINY = 1e-9
+# A margin is a fraction of a range of at most this many p.u., so that it stays small for an infinite limit.
+_MAX_Q_RANGE, _MAX_VM_RANGE = 2.0, 0.2
 
 
-class Broken(NamedTuple):
-    """By how much each limit is broken. A branch counts by its worse end.
+class LimitViolations(NamedTuple):
+    """The amount by which each limit is violated, which is zero where the limit holds.
 
-    The paper has no `vm`, which its network cannot break, and no `angle`, which its grids do not limit.
+    The paper has no `vm`, which its network cannot violate, and no `angle`, which its grids do not limit.
+
+    Attributes:
+        p, q: The violation of each bus's limits on active and reactive generation.
+        flow: The violation of each branch's rating, at the worse of its two ends.
+        vm: The violation of each bus's voltage limits.
+        angle: The violation of each branch's limits on the angle difference.
     """
 
     p: ByBus
@@ -38,20 +54,20 @@ class Broken(NamedTuple):
 
     @property
     def total(self) -> Scalar:
-        """The violation degree: the sum of them all. Each sample of a batch has its own."""
+        """The violation degree, which is the sum of all violations. A batch has one for each sample."""
         return sum((part.sum(-1) for part in self[1:]), self.p.sum(-1))
 
 
 class Generation(NamedTuple):
-    """What each bus must generate for some voltages to hold, and the limits that this breaks."""
+    """The power that each bus must generate at given voltages, and the resulting limit violations."""
 
     p: ByBus
     q: ByBus
-    broken: Broken
+    broken: LimitViolations
 
 
 class Demand(NamedTuple):
-    """The loads that an operating point serves, and the violation that keeps them from being feasible."""
+    """The loads that an operating point serves, and the sum of that point's limit violations."""
 
     pd: ByBus
     qd: ByBus
@@ -59,36 +75,39 @@ class Demand(NamedTuple):
 
 
 def dre(x: Any, lower: Any, upper: Any) -> Array:
-    """(5): relu(x - lower) - relu(x - upper) + lower, written so that a limit may be infinite.
+    """Clip `x` to [lower, upper]. This is the function dRe of Hu and Zhang's equation (5).
 
-    Its slope on a limit is 1, so a value that starts there can leave.
+    It equals relu(x - lower) - relu(x - upper) + lower, but a limit may be infinite. The derivative exactly
+    on a limit is 1, so gradient descent can move a value that starts there.
     """
     return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
 
 
-def live(grid: Grid, by_gen: ByGen) -> ByGen:
-    """Zero for each generator that is out of service."""
+def zero_out_of_service(grid: Grid, by_gen: ByGen) -> ByGen:
+    """Return the values, with zero for each generator that is out of service."""
     return jnp.where(gen_in_service(grid) > 0, by_gen, 0)
 
 
-def by_bus(grid: Grid, by_gen: ByGen) -> ByBus:
-    """The sum over each bus's live generators."""
-    return sum_rows(live(grid, by_gen), grid.topology.gen_bus, grid.n_bus)
+def sum_by_bus(grid: Grid, by_gen: ByGen) -> ByBus:
+    """Sum the values of the in-service generators at each bus."""
+    return segment_sum(zero_out_of_service(grid, by_gen), grid.topology.gen_bus, grid.n_bus)
 
 
-def share(grid: Grid, total: ByBus, lower: ByGen, upper: ByGen, start: Any = 0.0) -> ByGen:
-    """Split each bus's generation among its live generators.
+def split_among_generators(grid: Grid, total: ByBus, lower: ByGen, upper: ByGen, start: Any = 0.0) -> ByGen:
+    """Split each bus's `total` generation among its in-service generators.
 
-    Each begins at `start`, or its nearest limit, and takes a part of what is left in proportion to its room
-    in that direction. So none breaks a limit unless the bus does.
+    Each generator begins at `start`, clipped to [lower, upper]. It then takes a part of the bus's remainder
+    in proportion to its headroom in that direction. So no generator violates a limit unless its bus does.
     """
-    gen_bus, start = grid.topology.gen_bus, live(grid, dre(start, lower, upper))
-    left = take(total - by_bus(grid, start), gen_bus)
-    room = live(grid, jnp.minimum(jnp.where(left > 0, upper - start, start - lower), _FAR) + 1e-9)
-    return start + left * (room / jnp.maximum(take(by_bus(grid, room), gen_bus), 1e-9))
+    gen_bus, start = grid.topology.gen_bus, zero_out_of_service(grid, dre(start, lower, upper))
+    remainder = take(total - sum_by_bus(grid, start), gen_bus)
+    headroom = jnp.where(remainder > 0, upper - start, start - lower)
+    weight = zero_out_of_service(grid, jnp.minimum(headroom, _MAX_HEADROOM) + _TINY)
+    return start + remainder * (weight / jnp.maximum(take(sum_by_bus(grid, weight), gen_bus), _TINY))
 
 
-def _network_limits(grid: Grid, vm: ByBus, va: ByBus, flow_limit: FlowLimit) -> tuple[Array, Array, Array]:
+def _network_violations(grid: Grid, vm: ByBus, va: ByBus, flow_limit: FlowLimit) -> tuple[Array, ...]:
+    """Return the violations that depend on the voltages alone: of ratings, vm and angle differences."""
     if flow_limit not in (None, "power", "current"):
         raise InputError(f"flow_limit must be 'power', 'current' or None, not {flow_limit!r}.")
     if flow_limit not in (None, grid.topology.flow_limit):
@@ -98,20 +117,23 @@ def _network_limits(grid: Grid, vm: ByBus, va: ByBus, flow_limit: FlowLimit) -> 
 
 
 def physical_layer(grid: Grid, vm: ByBus, va: ByBus, *, flow_limit: FlowLimit = None) -> Generation:
-    """(8) and (9): generation = V conj(Y V) + load, and its violations.
+    """Compute the generation that the voltages require at each bus, and the limit violations.
+
+    These are equations (8) and (9) of Hu and Zhang: generation = V conj(Y V) + load, in p.u.
 
     Args:
         grid: One scenario, with its loads.
-        flow_limit: Whether `grid.rate` bounds apparent power or current. By default as the grid says.
+        flow_limit: "power" if `grid.rate` limits apparent power, or "current". The default is the grid's.
     """
-    on, found = grid.topology.bus_on, energized(grid)
-    sent = (jnp.where(found.bus, part, 0) for part in equations.bus_injections(grid, vm, va))
-    p, q = (s + on * load for s, load in zip(sent, checked(grid, pd=grid.pd, qd=grid.qd), strict=True))
-    running = grid.replace(gen_on=found.gen)
-    broken = Broken(
-        excess(p, by_bus(running, grid.pmin), by_bus(running, grid.pmax)),
-        excess(q, by_bus(running, grid.qmin), by_bus(running, grid.qmax)),
-        *_network_limits(grid, vm, va, flow_limit),
+    on, is_energized = grid.topology.bus_on, energized(grid)
+    p, q = (jnp.where(is_energized.bus, part, 0) for part in equations.bus_injections(grid, vm, va))
+    pd, qd = checked_arrays(grid, pd=grid.pd, qd=grid.qd)
+    p, q = p + on * pd, q + on * qd
+    running = grid.replace(gen_on=is_energized.gen)
+    broken = LimitViolations(
+        excess(p, sum_by_bus(running, grid.pmin), sum_by_bus(running, grid.pmax)),
+        excess(q, sum_by_bus(running, grid.qmin), sum_by_bus(running, grid.qmax)),
+        *_network_violations(grid, vm, va, flow_limit),
     )
     return Generation(p, q, broken)
 
@@ -119,29 +141,34 @@ def physical_layer(grid: Grid, vm: ByBus, va: ByBus, *, flow_limit: FlowLimit = 
 def feasible_set(
     grid: Grid, vm: ByBus, va: ByBus, p: ByBus, q: ByBus, *, bounds: Any, flow_limit: FlowLimit = None
 ) -> Demand:
-    """(11) and (12): load = dre(generation) - V conj(Y V) with V's magnitude held in its limits too.
+    """Compute the loads that an operating point serves, and how far that point is from feasible.
 
-    If the violation is zero, the loads lie within the bounds and their AC-OPF has a feasible point: this one.
+    These are equations (11) and (12) of Hu and Zhang. Generation and vm are clipped to their limits, and then
+    load = generation - V conj(Y V). The violation sums the loads' distances from `bounds` and the violations
+    of the branch limits. If it is zero, the clipped point is feasible for the AC-OPF at these loads.
 
     Args:
-        vm, va, p, q: Voltage and generation by bus, without any limits.
+        vm, va, p, q: Voltage and generation by bus, which may lie outside their limits.
         bounds: (pd_min, pd_max, qd_min, qd_max), each by bus.
+        flow_limit: As in `physical_layer`.
     """
-    p, q, vm = checked(grid, p=p, q=q, vm=vm)
+    p, q, vm = checked_arrays(grid, p=p, q=q, vm=vm)
     vm, on = dre(vm, grid.vmin, grid.vmax), grid.topology.bus_on
-    sent_p, sent_q = equations.bus_injections(grid.replace(pd=0, qd=0), vm, va)
+    # The injections must not include voltage-dependent loads, because the loads are the unknowns here. Their
+    # dependence on vm is divided out below.
+    injected_p, injected_q = equations.bus_injections(grid.replace(pd=0, qd=0), vm, va)
     per_pd, per_qd = load_factors(grid, vm)
-    drawn_p = dre(p, by_bus(grid, grid.pmin), by_bus(grid, grid.pmax)) - sent_p
-    drawn_q = dre(q, by_bus(grid, grid.qmin), by_bus(grid, grid.qmax)) - sent_q
+    drawn_p = dre(p, sum_by_bus(grid, grid.pmin), sum_by_bus(grid, grid.pmax)) - injected_p
+    drawn_q = dre(q, sum_by_bus(grid, grid.qmin), sum_by_bus(grid, grid.qmax)) - injected_q
     drawn_p, drawn_q = jnp.where(energized(grid).bus, jnp.stack([drawn_p, drawn_q]), 0)
     pd, qd = jnp.where(on, drawn_p / per_pd, bounds[0]), jnp.where(on, drawn_q / per_qd, bounds[2])
     outside = excess(pd, *bounds[:2]), excess(qd, *bounds[2:])
-    return Demand(pd, qd, Broken(*outside, *_network_limits(grid, vm, va, flow_limit)).total)
+    return Demand(pd, qd, LimitViolations(*outside, *_network_violations(grid, vm, va, flow_limit)).total)
 
 
-def tightened(grid: Grid, share_of_range: float) -> Grid:
-    """The grid with its reactive, voltage and flow limits drawn in by a share of their ranges."""
-    q = share_of_range * jnp.minimum(grid.qmax - grid.qmin, 2.0)
-    v = share_of_range * jnp.minimum(grid.vmax - grid.vmin, 0.2)
+def tighten_limits(grid: Grid, margin: float) -> Grid:
+    """Return the grid with its reactive, voltage and flow limits tightened by a fraction of each range."""
+    q = margin * jnp.minimum(grid.qmax - grid.qmin, _MAX_Q_RANGE)
+    v = margin * jnp.minimum(grid.vmax - grid.vmin, _MAX_VM_RANGE)
     inner = {"qmin": grid.qmin + q, "qmax": grid.qmax - q, "vmin": grid.vmin + v, "vmax": grid.vmax - v}
-    return grid.replace(**inner, rate=grid.rate * (1 - share_of_range))
+    return grid.replace(**inner, rate=grid.rate * (1 - margin))

@@ -1,1 +1,1 @@
-"""Plumbing that knows no power systems: files, settings, catalogs, executors, devices and text."""
+"""Utilities that know no power systems: files, settings, catalogs, parallel jobs and terminal output."""

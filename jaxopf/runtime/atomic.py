@@ -1,4 +1,4 @@
-"""Write a file whole or not at all."""
+"""Atomic writes: a file appears under its name complete, or not at all."""
 
 import contextlib
 import os
@@ -12,29 +12,32 @@ PathLike = str | os.PathLike[str]
 
 
 def as_path(path: PathLike) -> Path:
-    """The path, with ~ expanded."""
+    """Return the argument as a Path, with ~ expanded. Raise InputError if it is not a path."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"Expected a file's path, not a {type(path).__name__}.")
     return Path(os.path.expanduser(path))
 
 
 def cannot_write(path: Path, error: OSError) -> InputError:
-    """The error to raise for one from the operating system."""
+    """Return the InputError that reports an OSError from writing to this path."""
     cause = error.strerror or error
     return InputError(f"{path}: cannot be written ({cause}). Choose a place with room, where you may write.")
 
 
-def _taken(path: Path) -> InputError:
+def _already_exists(path: Path) -> InputError:
     return InputError(f"{path} already exists. Choose another name, or pass --overwrite (overwrite=True).")
 
 
 def check_target(path: PathLike, overwrite: bool) -> Path:
-    """The path, once it is known that a file may be put there. Call it before any long work."""
+    """Return the path, after checking that a file may be written there.
+
+    Call it before any long work, so that a bad path is reported before the time is spent.
+    """
     path = as_path(path)
     if os.path.exists(path) and not os.path.isfile(path):
         raise InputError(f"{path} is a folder or a device. Name a file.")
     if os.path.lexists(path) and not overwrite:
-        raise _taken(path)
+        raise _already_exists(path)
     folder = next(parent for parent in path.absolute().parents if os.path.exists(parent))
     if not folder.is_dir() or not os.access(folder, os.W_OK):
         raise InputError(f"{path}: {folder} is not a folder that can be written. Choose another place.")
@@ -43,9 +46,11 @@ def check_target(path: PathLike, overwrite: bool) -> Path:
 
 @contextlib.contextmanager
 def atomic_path(path: PathLike, overwrite: bool, scratch: Path | None = None) -> Iterator[Path]:
-    """Yield a temporary path to write, and give it its name once it is safely on the disk.
+    """Yield a temporary path to write to. Afterwards, flush that file to disk and move it to `path`.
 
-    Missing folders are made. `scratch` is a folder on the same file system, by default the target's own.
+    Missing folders are created. If the block raises, the temporary file is removed and `path` is untouched.
+    `scratch` is the folder for the temporary file, by default that of `path`. It must be on the same file
+    system.
     """
     path = check_target(path, overwrite)
     temporary = (scratch or path.parent) / f".{path.name[:40]}.{secrets.token_hex(4)}.tmp"
@@ -64,11 +69,14 @@ def atomic_path(path: PathLike, overwrite: bool, scratch: Path | None = None) ->
 
 
 def _link(temporary: Path, path: Path) -> bool:
-    """Unlike a rename, a link fails if the name was taken meanwhile. False if the file system has none."""
+    """Give the temporary file its final name by a hard link. Return False if the file system has no links.
+
+    Unlike a rename, a link fails if another process has created that name in the meantime.
+    """
     try:
         os.link(temporary, path)
     except OSError:
         if os.path.lexists(path):
-            raise _taken(path) from None
+            raise _already_exists(path) from None
         return False
     return True

@@ -1,4 +1,4 @@
-"""Run many long jobs, here or on a pool of `pools.py` or `cluster.py`, and collect their results."""
+"""Run many long jobs and collect their results: in this process, on a local pool, or on a Dask cluster."""
 
 import contextlib
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
@@ -13,14 +13,19 @@ from jaxopf.runtime import cluster, pools
 Job = TypeVar("Job")
 Result = TypeVar("Result")
 Running = list[futures.Future[Any]]
-# `futures.wait` never wakes for a future that Dask cancels, or one that no worker is left to run.
+# We poll, since `futures.wait` never wakes for a future that Dask cancels or that lost its workers.
 _POLL_SECONDS = 2
 
 
 def run_jobs(
     function: Callable[[Job], Result], jobs: Iterable[Job], workers: int, scheduler: str | None
 ) -> Generator[Result, None, None]:
-    """Yield `function(job)` for each job, as they finish. Only a few jobs a worker are held at a time."""
+    """Yield `function(job)` for each job, in the order in which they finish.
+
+    The jobs run on the Dask cluster at the address `scheduler` if one is given, else in `workers` local
+    processes. With one worker they run in this process. `jobs` is read lazily, so only a few jobs for each
+    worker are in memory at a time.
+    """
     if workers == 1 and scheduler is None:
         yield from map(function, jobs)
         return
@@ -28,15 +33,16 @@ def run_jobs(
     with pool as (executor, capacity):
 
         def finished(running: Running, all_submitted: bool) -> Running:
+            # Two jobs for each worker keep it busy while the next is sent.
             if not _done(running) and (all_submitted or len(running) >= 2 * capacity()):
                 _wait_for_one(running, capacity)
             return _done(running)
 
         running: Running = []
         try:
-            yield from _results(executor, function, jobs, running, finished, _reporting_loss)
+            yield from _results(executor, function, jobs, running, finished, _as_input_errors)
         except (InputError, futures.BrokenExecutor):
-            # What other workers have finished is kept.
+            # Hand over the results that other workers have finished, so that they are not lost.
             yield from (f.result() for f in _done(running) if not f.cancelled() and not f.exception())
             raise
 
@@ -45,13 +51,13 @@ def _done(running: Running) -> Running:
     return [future for future in running if future.done()]
 
 
-def _wait_for_one(running: Running, watch: Callable[[], object]) -> None:
-    """`watch` raises if the wait is in vain."""
+def _wait_for_one(running: Running, check_workers: Callable[[], object]) -> None:
+    """Wait until a future is done. Meanwhile call `check_workers`, which raises if no worker is left."""
     while True:
         futures.wait(running, timeout=_POLL_SECONDS, return_when=futures.FIRST_COMPLETED)
         if _done(running):
             return
-        watch()
+        check_workers()
 
 
 def run_in_order(
@@ -61,9 +67,12 @@ def run_in_order(
     executor: Any,
     advance: Callable[[int], None],
 ) -> list[Result]:
-    """`function(job)` for each job: on the user's executor, on `pools.device_threads`, or else here.
+    """Return `function(job)` for each job, in the order of the jobs.
 
-    A job's error is raised as it is, and cancels the jobs that wait.
+    The jobs run on the user's `executor`, which may be a Dask Client, or in a thread for each of `devices`,
+    or else in this thread. On devices, the function gets a second argument: see `pools.device_threads`.
+    `advance(1)` is called for each result. An error in a job is raised unchanged, and cancels the jobs that
+    have not started.
     """
 
     def oldest(running: Running, all_submitted: bool) -> Running:
@@ -79,23 +88,25 @@ def run_in_order(
         if devices is not None:
             executor, function = stack.enter_context(pools.device_threads(function, devices))
         stack.callback(lambda: [future.cancel() for future in running])
-        coming: Iterator[Result] = map(function, jobs)
+        pending: Iterator[Result] = map(function, jobs)
         if executor is not None:
-            coming = _results(executor, function, jobs, running, oldest)
-        for result in coming:
+            pending = _results(executor, function, jobs, running, oldest)
+        for result in pending:
             results.append(result)
             advance(1)
     return results
 
 
-def check_places(devices: Any, executor: Any) -> None:
-    """Raise unless these name at most one way to run in parallel."""
+def check_parallel_options(devices: Any, executor: Any) -> None:
+    """Raise InputError unless `devices` and `executor` are valid, and at most one of them is given."""
     if devices is not None and executor is not None:
         raise InputError(
             "An executor's workers choose their own devices. Give either devices or an executor."
         )
-    listed = isinstance(devices, Sequence) and devices and all(isinstance(d, jax.Device) for d in devices)
-    if devices is not None and not listed:
+    is_device_list = (
+        isinstance(devices, Sequence) and devices and all(isinstance(d, jax.Device) for d in devices)
+    )
+    if devices is not None and not is_device_list:
         raise InputError("devices must be a list of one or more JAX devices, such as jax.local_devices().")
     if executor is not None and not callable(getattr(executor, "submit", None)):
         raise InputError(
@@ -108,15 +119,22 @@ def _results(
     function: Callable[[Job], Result],
     jobs: Iterable[Job],
     running: Running,
-    due: Callable[[Running, bool], Running],
+    ready: Callable[[Running, bool], Running],
     guard: Callable[[], contextlib.AbstractContextManager[None]] = contextlib.nullcontext,
 ) -> Iterator[Result]:
-    """Submit each job, and yield the results that are `due`. `guard` surrounds each call to the executor."""
+    """Submit the jobs one by one, and yield results as they are ready.
+
+    Args:
+        running: An empty list, in which the futures that have not been collected are kept for the caller.
+        ready: Takes `running` and whether all jobs have been submitted. It returns the futures to collect
+            next, and may block to hold back further submissions.
+        guard: Makes a context manager that surrounds each call to the executor, to translate its errors.
+    """
 
     def collect(all_submitted: bool) -> Iterator[Result]:
         with guard():
-            taken = due(running, all_submitted)
-        for future in taken:
+            collected = ready(running, all_submitted)
+        for future in collected:
             with guard():
                 result = future.result()
             running.remove(future)
@@ -131,7 +149,8 @@ def _results(
 
 
 @contextlib.contextmanager
-def _reporting_loss() -> Iterator[None]:
+def _as_input_errors() -> Iterator[None]:
+    """Turn a failure of the workers into an InputError that says what to do."""
     try:
         yield
     except (InputError, futures.BrokenExecutor):

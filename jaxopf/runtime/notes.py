@@ -1,4 +1,4 @@
-"""JSON notes on how something was made, which ride along with a pytree and are no part of its structure."""
+"""JSON metadata on how an object was made, carried by a pytree without being part of its structure."""
 
 import dataclasses
 import json
@@ -11,24 +11,28 @@ T = TypeVar("T")
 
 
 class Notes(dict[str, Any]):
-    """A dict of plain JSON values, so that it equals itself once stored and read again."""
+    """A dict whose values are converted to plain JSON, so that saving and loading it changes nothing."""
 
     def __init__(self, values: Any = ()) -> None:
         super().__init__(json.loads(json.dumps(dict(values), default=lambda array: array.tolist())))
 
 
 @dataclasses.dataclass(frozen=True)
-class _Aside:
-    """Equal whatever the notes, so that they neither set two tree structures apart nor cause a recompile."""
+class _IgnoredNotes:
+    """Holds the notes in a pytree's static data, and compares equal whatever they are.
+
+    Different notes then neither make two tree structures differ nor cause a recompile.
+    """
 
     notes: Notes = dataclasses.field(compare=False, repr=False)
 
 
 def pytree_with_notes(notes: str, static: tuple[str, ...] = ()) -> Callable[[type[T]], type[T]]:
-    """Register a dataclass as a pytree whose field `notes` is kept by `jax.tree.map` and `jax.device_put`.
+    """Return a decorator that registers a dataclass as a pytree with a field of `Notes`.
 
-    Under a transformation the notes are empty: one trace serves objects whose notes differ, so it would hand
-    the first one's to all the others.
+    `notes` names that field, `static` names the static fields, and all other fields are children. The notes
+    survive `jax.tree.map` and `jax.device_put`. Inside a transformation such as `jit` they are empty, since
+    objects with different notes share one trace, which would give the first object's notes to all the others.
     """
 
     def register(kind: Any) -> Any:
@@ -36,12 +40,12 @@ def pytree_with_notes(notes: str, static: tuple[str, ...] = ()) -> Callable[[typ
 
         def flatten(tree: Any) -> tuple[Any, Any]:
             children = [(jax.tree_util.GetAttrKey(name), getattr(tree, name)) for name in arrays]
-            return children, (_Aside(getattr(tree, notes)), *(getattr(tree, name) for name in static))
+            return children, (_IgnoredNotes(getattr(tree, notes)), *(getattr(tree, name) for name in static))
 
-        def unflatten(fixed: Any, children: Any) -> Any:
-            fields = dict(zip((*static, *arrays), (*fixed[1:], *children), strict=True))
+        def unflatten(aux: Any, children: Any) -> Any:
+            fields = dict(zip((*static, *arrays), (*aux[1:], *children), strict=True))
             traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(children))
-            return kind(**fields, **{notes: Notes() if traced else fixed[0].notes})
+            return kind(**fields, **{notes: Notes() if traced else aux[0].notes})
 
         jax.tree_util.register_pytree_with_keys(kind, flatten, unflatten)
         return kind

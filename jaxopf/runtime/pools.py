@@ -1,4 +1,4 @@
-"""Where long jobs run on this machine: in spawned processes, or in a thread for each device."""
+"""Pools for long jobs on this machine: spawned processes, or a thread for each JAX device."""
 
 import contextlib
 import multiprocessing
@@ -14,27 +14,30 @@ from typing import Any
 
 from jaxopf.errors import InputError
 
-# PJRT_NPROC sizes XLA's thread pools.
+# The variables that keep a worker to one thread. PJRT_NPROC sizes XLA's thread pools.
 _THREAD_LIMITS = ("PJRT_NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-# Each worker would otherwise claim most of a GPU's memory.
+# Workers stay on the CPU, since each would otherwise claim most of a GPU's memory.
 _ENVIRONMENT = dict.fromkeys(_THREAD_LIMITS, "1") | {"JAX_PLATFORMS": "cpu"}
 # Windows waits on at most 63 handles at once, and the pool needs two for itself.
-_MOST_ON_WINDOWS = 61
+_MAX_WORKERS_ON_WINDOWS = 61
 _WORKER_NAME = "jaxopf-worker"
-# Exit codes: Python's own for an exception, and one of ours.
+# A worker's exit codes: Python's for an uncaught exception, and ours for a script with no __main__ guard.
 _RAISED, _UNGUARDED = 1, 87
-# An executor, and how many jobs it can run at once just now.
+# An executor, and a function that returns how many jobs it can currently run at once.
 Pool = tuple[futures.Executor, Callable[[], int]]
 
 
 def local_cores() -> int:
-    """The cores that this process may use."""
+    """Return the number of cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class _Worker(SpawnProcess):
+    """A spawned process that starts with the variables of `_ENVIRONMENT` set."""
+
     def start(self) -> None:
         # A worker runs the top level of the user's script before any code of ours, and that may start JAX.
+        # So it must inherit these variables from this process.
         before = {name: os.environ.get(name) for name in _ENVIRONMENT}
         os.environ.update(_ENVIRONMENT)
         try:
@@ -46,7 +49,10 @@ class _Worker(SpawnProcess):
 
 
 class _Spawner(SpawnContext):
-    """Spawns, since a forked JAX process deadlocks, and remembers its workers for their exit codes."""
+    """A multiprocessing context that keeps a list of its workers, so that their exit codes can be read.
+
+    It spawns them, since a forked JAX process deadlocks.
+    """
 
     def __init__(self) -> None:
         self.workers: list[_Worker] = []
@@ -58,38 +64,47 @@ class _Spawner(SpawnContext):
 
 @contextlib.contextmanager
 def processes(workers: int) -> Iterator[Pool]:
-    """Single-threaded workers on this machine's CPU, which never outlive this process."""
+    """Yield a pool of single-threaded worker processes on this machine's CPU.
+
+    The workers never outlive this process: each exits when a pipe from this process closes. If a worker dies,
+    InputError is raised with the likely cause.
+    """
     if sys.platform == "win32":
-        workers = min(workers, _MOST_ON_WINDOWS)
+        workers = min(workers, _MAX_WORKERS_ON_WINDOWS)
     context = _Spawner()
-    lifeline, held = context.Pipe(duplex=False)
-    executor = futures.ProcessPoolExecutor(workers, context, _start_worker, (lifeline,))
+    worker_end, parent_end = context.Pipe(duplex=False)
+    executor = futures.ProcessPoolExecutor(workers, context, _start_worker, (worker_end,))
     try:
         yield executor, lambda: workers
         executor.shutdown()
     except futures.BrokenExecutor:
-        held.close()
+        parent_end.close()
         executor.shutdown()
         raise InputError(_cause_of_death({worker.exitcode for worker in context.workers})) from None
     finally:
-        held.close()
+        parent_end.close()
         executor.shutdown()
-        lifeline.close()
+        worker_end.close()
 
 
-def leave_if_worker() -> None:
-    """Call it first in whatever starts workers. A worker gets there only through a script with no guard."""
+def exit_if_worker() -> None:
+    """Exit at once if this process is a worker. Call it first in any function that starts workers.
+
+    A worker reaches such a function only by importing a user's script that has no __main__ guard. Its exit
+    code tells the parent so.
+    """
     if multiprocessing.current_process().name == _WORKER_NAME:
         os._exit(_UNGUARDED)
 
 
 def _cause_of_death(codes: set[int | None]) -> str:
+    """Return the message that explains a broken pool, given its workers' exit codes."""
     fix = 'Put the work of the script under `if __name__ == "__main__":`, in a file, or pass workers=1.'
     if _UNGUARDED in codes:
         return f"The script has no __main__ guard, so each worker ran it again as it started. {fix}"
     if _RAISED in codes:
         return f"A worker failed with the error above as it imported the script that started it. {fix}"
-    # The others were then stopped from here.
+    # Once one worker has died, this process stops the others, with code 0 or SIGTERM. Skip those.
     code = next(iter(codes - {None, 0, -signal.SIGTERM}), -signal.SIGTERM)
     return (
         f"A worker was killed or crashed (exit code {code}), most often for lack of memory. "
@@ -97,29 +112,32 @@ def _cause_of_death(codes: set[int | None]) -> str:
     )
 
 
-def _start_worker(lifeline: Any) -> None:
-    # The script may have chosen otherwise since the worker's start.
+def _start_worker(worker_end: Any) -> None:
+    """Set up a new worker: keep it to one CPU thread, and make it exit when its parent does."""
+    # The user's script has run in this worker by now, and may have changed these settings.
     os.environ.update(_ENVIRONMENT)
     if jax := sys.modules.get("jax"):
         jax.config.update("jax_platforms", "cpu")
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent handles Ctrl-C
 
-    def leave_with_parent() -> None:
+    def exit_with_parent() -> None:
         # The pipe closes when the parent gives up or dies, even by SIGKILL.
         with contextlib.suppress(EOFError, OSError):
-            lifeline.recv()
+            worker_end.recv()
         os._exit(0)
 
-    threading.Thread(target=leave_with_parent, daemon=True).start()
+    threading.Thread(target=exit_with_parent, daemon=True).start()
 
 
 @contextlib.contextmanager
 def device_threads(
     function: Callable[..., Any], devices: Sequence[Any]
 ) -> Iterator[tuple[futures.Executor, Callable[[Any], Any]]]:
-    """A thread for each JAX device, and what to submit to run `function(job, heed)` on a free one.
+    """Yield a pool with a thread for each JAX device, and the function to submit to it with each job.
 
-    A thread cannot be killed, so the function calls `heed` now and then, which raises once the block is left.
+    That function runs `function(job, check_cancelled)` on a free device. A thread cannot be killed, so
+    `function` should call `check_cancelled` regularly, with any number. The call raises once the `with` block
+    has ended.
     """
     import jax
 
@@ -128,7 +146,7 @@ def device_threads(
         free.put(device)
     stopped = threading.Event()
 
-    def heed(_: float) -> None:
+    def check_cancelled(_: float) -> None:
         if stopped.is_set():
             raise futures.CancelledError
 
@@ -136,7 +154,7 @@ def device_threads(
         device = free.get()
         try:
             with jax.default_device(device):
-                return function(job, heed)
+                return function(job, check_cancelled)
         finally:
             free.put(device)
 

@@ -1,4 +1,4 @@
-"""Frozen dataclasses of checked settings. Samplers and methods are such."""
+"""Checks of the settings and random keys, and `Settings`, the base of samplers and methods."""
 
 import contextlib
 import dataclasses
@@ -15,7 +15,7 @@ import numpy as np
 from jaxopf.errors import InputError, brief
 
 _BOUNDS = {"at_least": operator.ge, "above": operator.gt, "at_most": operator.le, "below": operator.lt}
-_WORDS = {
+_TYPE_NAMES = {
     bool: "true or false",
     int: "a whole number",
     float: "a finite number",
@@ -25,12 +25,18 @@ _WORDS = {
 
 
 def setting(default: Any, **bounds: float) -> Any:
-    """A field of `Settings` whose numbers are bounded by `at_least`, `above`, `at_most` or `below`."""
+    """Declare a field of `Settings` with a default and with bounds on its numbers.
+
+    The keywords of the bounds are `at_least`, `above`, `at_most` and `below`.
+    """
     return dataclasses.field(default=default, metadata={"bounds": bounds})
 
 
 def checked_setting(name: str, value: Any, kind: Any, **bounds: float) -> Any:
-    """The value as a plain `kind`, once it is known to be one and to lie within the bounds of `setting`."""
+    """Return the value converted to the type `kind`, after checking that it lies within the bounds.
+
+    The bounds are those of `setting`. A wrong type or value raises an InputError that calls the value `name`.
+    """
     try:
         plain = _convert(value, kind)
     except TypeError:
@@ -43,6 +49,11 @@ def checked_setting(name: str, value: Any, kind: Any, **bounds: float) -> Any:
 
 
 def _convert(value: Any, kind: Any) -> Any:
+    """Convert a value to the type annotation `kind`, or raise TypeError.
+
+    Arrays become Python values, and lists become tuples. A number must be finite, and a float counts as an
+    int only if it is whole. A union takes the first of its types that fits.
+    """
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         value = value.tolist()
     origin, parts = get_origin(kind), get_args(kind)
@@ -69,28 +80,29 @@ def _convert(value: Any, kind: Any) -> Any:
 
 
 def _describe(kind: Any) -> str:
+    """Describe a type annotation in words, for an error message."""
     origin, parts = get_origin(kind), get_args(kind)
     if origin is Literal:
         return " or ".join(map(repr, parts))
     if origin is tuple:
         return f"a list{'' if parts[-1] is ... else f' of {len(parts)}'}, each entry {_describe(parts[0])}"
-    return " or ".join(map(_describe, parts)) if parts else _WORDS.get(kind, str(kind))
+    return " or ".join(map(_describe, parts)) if parts else _TYPE_NAMES.get(kind, str(kind))
 
 
 @dataclass(frozen=True)
 class Settings:
-    """Checks each field against its annotation and its `setting` bounds.
+    """A frozen dataclass that checks each field against its annotation and the bounds of its `setting`.
 
-    A field is a bool, int, float, str, Literal, None, a tuple of those or a union of those, so that it
-    hashes and survives JSON. Lists and arrays become tuples. Override `__post_init__` for further checks.
+    A field is a bool, int, float, str, Literal or None, or a tuple or union of those, so that it can be
+    hashed and stored as JSON. Lists and arrays become tuples. Override `__post_init__` to add further checks.
 
-    A class states its name as `name = "my-name"`. One that does not goes by its class name.
+    A subclass states its name as `name = "my-name"`. Without that, its name is the name of the class.
     """
 
     name: ClassVar[str]
 
     def __init_subclass__(cls) -> None:
-        # An inherited name would have a saved model loaded as its parent's.
+        # If the name were inherited, a saved model would be loaded as an instance of the parent class.
         if "name" not in vars(cls):
             cls.name = cls.__name__
 
@@ -100,3 +112,19 @@ class Settings:
             value, bounds = getattr(self, f.name), f.metadata.get("bounds", {})
             value = checked_setting(f"{self.name}: {f.name}", value, kinds[f.name], **bounds)
             object.__setattr__(self, f.name, value)
+
+
+def as_key(key: Any) -> jax.Array:
+    """Return a typed JAX key, given an integer seed, a typed key or a legacy `jax.random.PRNGKey`."""
+    if isinstance(key, numbers.Integral):
+        return jax.random.key(np.uint32(checked_setting("The seed", key, int, at_least=0, below=2**32)))
+    if isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and not key.ndim:
+        return key
+    if getattr(key, "dtype", None) == np.uint32 and key.shape == (2,):
+        return jax.random.wrap_key_data(key)
+    raise InputError(f"key must be one random key, such as jax.random.key(0), not {brief(key)}.")
+
+
+def numpy_rng(key: Any) -> np.random.Generator:
+    """Return a NumPy random generator that is seeded by this key or seed."""
+    return np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))

@@ -1,1 +1,1 @@
-"""Scores of proxies: the metrics, their report and its plots."""
+"""How good a proxy is: its metrics on a test set, its speed, and plots that compare several proxies."""

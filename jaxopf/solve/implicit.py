@@ -17,101 +17,114 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from jaxopf.runtime.devices import has_float64
+from jaxopf.batching.devices import has_float64
+from jaxopf.batching.lanes import Tree
 from jaxopf.solution import Solution
-from jaxopf.sparse.lanes import Tree
 
 Inputs = TypeVar("Inputs")
 Problem = TypeVar("Problem")
 Root = TypeVar("Root")
 Outcome = TypeVar("Outcome")
 
-# The residual allowed in a derivative's linear solve, as shares of its right-hand side and of its answer.
+# The linear solve behind a derivative is accepted if |A x - b| <= _RESIDUAL_PER_B |b| + _RESIDUAL_PER_X |x|.
 _RESIDUAL_PER_B = 1e-6
-_RESIDUAL_PER_X = 1e-8  # above what an OPF's regularization leaves at a degenerate optimum, where x is huge
-_RESIDUAL_IN_FLOAT32 = 1e-3  # for both: its rounding, times a large admittance
+# This exceeds the error that an OPF's regularization leaves at a degenerate optimum, where x is huge.
+_RESIDUAL_PER_X = 1e-8
+# In float32 this replaces both factors. It is float32's rounding error times a large admittance.
+_RESIDUAL_IN_FLOAT32 = 1e-3
 
 
 @dataclass(frozen=True)
 class Implicit(Generic[Inputs, Problem, Root, Outcome]):
-    """A solver, described by the equations that its answer satisfies.
+    """A differentiable solver, defined by an iterative solve and by the equations that its answer satisfies.
 
-    The outcome is whatever else the search settled, such as its status. Derivatives treat it as constant.
+    The root holds the unknowns of those equations, such as the voltages of a power flow. The outcome is
+    everything else that the solve determined, such as its status or the buses at a reactive limit.
+    Derivatives treat the outcome as constant.
 
     Attributes:
         build: inputs -> problem, in plain differentiable JAX.
-        search: (problem, options) -> (root, outcome, solution). Never differentiated.
-        residual: (problem, root, outcome) -> zeros shaped like the root.
-        report: (problem, root, outcome) -> the same solution, differentiably.
-        solve: (problem, root, outcome, b) -> x, where (d residual / d root) x = b.
-        solve_transposed: The same for the transposed matrix, or None if it is symmetric.
-        finish: (inputs, solution) -> the solution with whatever needs the inputs themselves.
-        solves_verified: Whether the solves apply `verified` themselves, which on lanes is faster.
+        solve: (problem, nondiff_args) -> (root, outcome, solution). It finds the root, and is never
+            differentiated.
+        residual: (problem, root, outcome) -> the residual of the equations, which is shaped like the root and
+            is zero at a solution.
+        read_solution: (problem, root, outcome) -> the solution that `solve` returned, computed
+            differentiably.
+        linear_solve: (problem, root, outcome, b) -> x, where (d residual / d root) x = b.
+        linear_solve_transposed: Like `linear_solve`, for the transposed matrix. None if it is symmetric.
+        finish: (inputs, solution) -> the solution, with the fields added that need the inputs themselves.
+        solves_verified: Whether the two linear solves check their answers with `verified` themselves, which
+            is faster on a tile of lanes. Otherwise this class checks them.
     """
 
     build: Callable[[Inputs], Problem]
-    search: Callable[[Problem, PyTree], tuple[Root, Outcome, Solution]]
+    solve: Callable[[Problem, PyTree], tuple[Root, Outcome, Solution]]
     residual: Callable[[Problem, Root, Outcome], Root]
-    report: Callable[[Problem, Root, Outcome], Solution]
-    solve: Callable[[Problem, Root, Outcome, Root], Root]
-    solve_transposed: Callable[[Problem, Root, Outcome, Root], Root] | None = None
+    read_solution: Callable[[Problem, Root, Outcome], Solution]
+    linear_solve: Callable[[Problem, Root, Outcome, Root], Root]
+    linear_solve_transposed: Callable[[Problem, Root, Outcome, Root], Root] | None = None
     finish: Callable[[Inputs, Solution], Solution] = lambda inputs, solution: solution
     solves_verified: bool = False
 
-    def __call__(self, inputs: Inputs, options: PyTree) -> Solution:
+    def __call__(self, inputs: Inputs, nondiff_args: PyTree) -> Solution:
         """Solve. The result is differentiable in `inputs`, and a failed sample's derivatives are zero."""
 
         @jax.custom_jvp
-        def run(inputs: Inputs, options: PyTree) -> tuple[Root, Outcome, Solution]:
-            # The barrier keeps XLA from spending seconds on folding a grid that the caller closed over.
+        def run(inputs: Inputs, nondiff_args: PyTree) -> tuple[Root, Outcome, Solution]:
+            # The barrier keeps XLA from spending seconds on constant-folding a closed-over grid.
             inputs = lax.optimization_barrier(inputs)
-            root, outcome, solution = self.search(self.build(inputs), options)
+            root, outcome, solution = self.solve(self.build(inputs), nondiff_args)
             return root, outcome, self.finish(inputs, solution)
 
         def run_jvp(primals: tuple[PyTree, PyTree], tangents: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
             out = run(*primals)
-            # The derivative uses each of these several times. Under `jit` they are traced once.
-            once = replace(self, build=jax.jit(self.build), residual=jax.jit(self.residual))
-            return out, once._tangents(primals[0], tangents[0], *out)
+            # The derivative calls these two functions several times. Under `jit` each is traced only once.
+            jitted = replace(self, build=jax.jit(self.build), residual=jax.jit(self.residual))
+            return out, jitted._tangents(primals[0], tangents[0], *out)
 
         run.defjvp(run_jvp, symbolic_zeros=True)
-        return run(inputs, options)[2]
+        return run(inputs, nondiff_args)[2]
 
     def _tangents(
         self, inputs: Inputs, tangents: PyTree, root: Root, outcome: Outcome, solution: Solution
     ) -> PyTree:
+        """Return the tangents of (root, outcome, solution), given the tangents of the inputs.
+
+        The inputs' tangents change the residual, `_root_tangent` finds the change of the root that cancels
+        this, and both changes are then pushed through `read_solution` and `finish`.
+        """
+
         def if_solved(tangent: Array) -> Array:
-            return (
-                tangent if tangent.dtype == jax.dtypes.float0 else jnp.where(solution.converged, tangent, 0)
-            )
+            is_float0 = tangent.dtype == jax.dtypes.float0
+            return tangent if is_float0 else jnp.where(solution.converged, tangent, 0)
 
         leaves, structure = jax.tree.flatten(inputs)
-        # Masking both ways in and out keeps a failed sample's NaNs from reaching inputs that it shares.
-        moving = {
+        # Only the inputs with a nonzero tangent are differentiated. Tangents are masked both here and on the
+        # way out, so that a failed sample's NaNs cannot reach the inputs that it shares with other samples.
+        leaf_tangents = {
             k: if_solved(t) for k, t in enumerate(jax.tree.leaves(tangents)) if type(t) is not SymbolicZero
         }
-        at = {k: leaves[k] for k in moving}
+        leaf_values = {k: leaves[k] for k in leaf_tangents}
 
-        def rebuild(moved: dict[int, Array]) -> Inputs:
-            return jax.tree.unflatten(structure, [moved.get(k, leaf) for k, leaf in enumerate(leaves)])
+        def rebuild(values: dict[int, Array]) -> Inputs:
+            return jax.tree.unflatten(structure, [values.get(k, leaf) for k, leaf in enumerate(leaves)])
 
-        def report(moved: dict[int, Array], root: Root) -> Solution:
-            return self.finish(rebuild(moved), self.report(self.build(rebuild(moved)), root, outcome))
+        def solution_at(values: dict[int, Array], root: Root) -> Solution:
+            inputs = rebuild(values)
+            return self.finish(inputs, self.read_solution(self.build(inputs), root, outcome))
 
-        _, residual_dot = jax.jvp(
-            lambda moved: self.residual(self.build(rebuild(moved)), root, outcome), (at,), (moving,)
-        )
+        def residual_at(values: dict[int, Array]) -> Root:
+            return self.residual(self.build(rebuild(values)), root, outcome)
+
+        _, residual_dot = jax.jvp(residual_at, (leaf_values,), (leaf_tangents,))
         root_dot = self._root_tangent(self.build(inputs), root, outcome, residual_dot)
-        _, solution_dot = jax.jvp(report, (at, root), (moving, root_dot))
-        return (
-            jax.tree.map(if_solved, root_dot),
-            jax.tree.map(_zero, outcome),
-            jax.tree.map(if_solved, solution_dot),
-        )
+        _, solution_dot = jax.jvp(solution_at, (leaf_values, root), (leaf_tangents, root_dot))
+        root_dot, outcome_dot = jax.tree.map(if_solved, root_dot), jax.tree.map(_zero_tangent, outcome)
+        return root_dot, outcome_dot, jax.tree.map(if_solved, solution_dot)
 
     def _root_tangent(self, problem: Problem, root: Root, outcome: Outcome, residual_dot: Root) -> Root:
-        """The change of the root that cancels a change of the residual."""
-        # One flat vector, since JAX cannot transpose a solve in which some arrays are constant.
+        """Solve (d residual / d root) root_dot = -residual_dot, in a form that JAX can transpose."""
+        # Use one flat vector, since JAX cannot transpose a solve in which some arrays are constant.
         flat, unflatten = ravel_pytree(jax.tree.map(jnp.negative, residual_dot))
 
         def on_vectors(function: Callable[..., Root]) -> Callable[[Array], Array]:
@@ -127,33 +140,35 @@ class Implicit(Generic[Inputs, Problem, Root, Outcome]):
 
             return run
 
-        solve, transposed = checked(self.solve), checked(self.solve_transposed or self.solve)
-        symmetric = self.solve_transposed is None
+        solve = checked(self.linear_solve)
+        transposed = checked(self.linear_solve_transposed or self.linear_solve)
+        symmetric = self.linear_solve_transposed is None
         return unflatten(lax.custom_linear_solve(on_vectors(jacobian), flat, solve, transposed, symmetric))
 
 
 def verified(x: Array, b: Array, product: Array, total: Callable[[Array], Array] = jnp.sum) -> Array:
-    """The answer x to A x = b if `product` = A x bears it out, else NaN: zero would pass for a derivative.
+    """Return x if it solves A x = b accurately, and NaN if not. Zero would be mistaken for a derivative.
 
-    `total` sums over one sample.
+    `product` is A x, and `total` sums the entries of one sample.
     """
     # A sample that is masked out of a loss has b = 0, and must add nothing to a gradient that it shares.
-    return jnp.where(total(jnp.abs(b)) == 0, 0, jnp.where(bears_out(x, b, product, total), x, jnp.nan))
+    return jnp.where(total(jnp.abs(b)) == 0, 0, jnp.where(is_accurate(x, b, product, total), x, jnp.nan))
 
 
-def bears_out(x: Array, b: Array, product: Array, total: Callable[[Array], Array]) -> Array:
-    """Whether `product` = A x is near enough to b."""
+def is_accurate(x: Array, b: Array, product: Array, total: Callable[[Array], Array]) -> Array:
+    """Return whether the residual |A x - b| is within tolerance in the 1-norm. `product` is A x."""
     per_b, per_x = (_RESIDUAL_PER_B, _RESIDUAL_PER_X) if has_float64() else (_RESIDUAL_IN_FLOAT32,) * 2
     allowed = per_b * jnp.abs(b) + per_x * jnp.abs(x)
     excess = total(jnp.abs(product - b) - allowed)
     return jnp.isfinite(excess) & (excess <= 0)
 
 
-def finite(tree: Tree) -> Tree:
-    """Zeros for the NaNs and infinities of a failed sample, which would poison the caller's gradients."""
+def zero_nonfinite(tree: Tree) -> Tree:
+    """Replace NaNs and infinities by zeros, so that a failed sample cannot spoil the caller's gradients."""
     return jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, jnp.zeros_like(leaf)), tree)
 
 
-def _zero(leaf: Array) -> Array | np.ndarray:
+def _zero_tangent(leaf: Array) -> Array | np.ndarray:
+    """Return the zero tangent of an array. For integers and booleans, JAX requires the type float0."""
     inexact = jnp.issubdtype(leaf.dtype, jnp.inexact)
     return jnp.zeros_like(leaf) if inexact else np.zeros(leaf.shape, jax.dtypes.float0)

@@ -1,4 +1,4 @@
-"""What every solver checks and prepares before it is traced."""
+"""The checks and conversions that every solver applies to its arguments before it is traced."""
 
 import dataclasses
 import warnings
@@ -9,21 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxopf.batching.devices import has_float64
 from jaxopf.errors import InputError, InputWarning
 from jaxopf.grid import ARRAYS, Grid, require_grid
-from jaxopf.io.no_opf import refusal
-from jaxopf.physics.equations import checked
-from jaxopf.runtime.devices import has_float64
+from jaxopf.physics.equations import checked_arrays
 from jaxopf.solution import Prediction, Solution
+from jaxopf.validation.no_opf import refusal
 
 Start = Solution | Prediction | None
 Given = TypeVar("Given", bound=Start)
 
 
 def checked_grid(grid: Grid, opf: bool = False, needs_costs: bool = True) -> Grid:
-    """The grid in JAX's precision and without its name, which would cause a recompile. Raises if it is unfit.
+    """Check that the grid is one scenario, and return it in JAX's precision and without its name.
 
-    With `opf` an OPF is about to be solved: see `require_opf`.
+    The name is dropped because each new name would cause a recompile. With `opf`, the grid must also pass
+    `require_float64` and `require_opf`. A failed check raises InputError.
     """
     require_grid(grid, "A solver")
     if opf:
@@ -43,28 +44,34 @@ def checked_grid(grid: Grid, opf: bool = False, needs_costs: bool = True) -> Gri
 
 
 def require_opf(grid: Grid, needs_costs: bool = True) -> None:
-    """Raise unless the grid states an OPF, or without `needs_costs` that problem's constraints."""
+    """Raise InputError unless the grid defines an OPF.
+
+    Without `needs_costs`, only the OPF's constraints must be defined, and the costs may be missing.
+    """
     if reason := refusal(grid, needs_costs):
         raise InputError(f"{grid.name or 'This grid'}: {reason}")
 
 
 def require_float64(what: str = "An OPF", instead: str = "") -> None:
-    """Raise unless JAX computes in float64."""
+    """Raise InputError unless JAX computes in float64.
+
+    In the message, `what` names the thing that needs float64, and `instead` appends another way out.
+    """
     if not has_float64():
         raise InputError(f"{what} needs float64. Run jaxopf.configure() before load_grid{instead}.")
 
 
 def checked_start(grid: Grid, start: Given) -> Given:
-    """A start or a target in JAX's precision, once it is known to fit the grid."""
+    """Check that a starting point or a target has the grid's shapes, and return it in JAX's precision."""
     if start is None:
         return start
     if not isinstance(start, Solution | Prediction):
         raise InputError(f"Expected a Solution or a Prediction, not a {type(start).__name__}.")
     given = {name: getattr(start, name, None) for name in ("vm", "va", "pg", "qg", "vg")}
-    checked(grid, **{name: value for name, value in given.items() if value is not None})
+    checked_arrays(grid, **{name: value for name, value in given.items() if value is not None})
     return jax.tree.map(as_float, start)
 
 
 def as_float(leaf: Array) -> Array:
-    """The array in JAX's precision. One that is so already stays where it is."""
+    """Convert an array to JAX's float type. An array that has that type already is returned as it is."""
     return leaf if getattr(leaf, "dtype", None) == jnp.result_type(float) else jnp.asarray(leaf, float)

@@ -1,1 +1,1 @@
-"""The worst-case search. It takes any callable pytree, and knows no method."""
+"""The worst-case search. It works on any callable pytree, and imports no learning method."""

@@ -1,4 +1,15 @@
-"""The max-violation ascent (13) of Hu and Zhang from one start, in each of its search spaces."""
+"""Gradient ascent on a proxy's constraint violation, from one starting scenario.
+
+The aim is to find loads at which the proxy violates the limits most, although the AC-OPF there is feasible.
+`ascend` runs Adam in a `Space`, which chooses the variables and how feasibility is enforced. There are three:
+
+- `box` varies the loads alone, and leaves it to the caller to check that they are feasible.
+- `unconditioned` varies generation and voltages, derives the loads, and penalizes infeasibility.
+- `conditioned` varies loads and set-points, solves a power flow, and penalizes the limits that it breaks.
+
+Numbers in parentheses are equations of Hu and Zhang, "Optimal Power Flow Based on Physical-Model-Integrated
+Neural Network with Worth-Learning Data Generation" (arXiv:2301.03766). The ascent is their (13).
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,24 +19,37 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxopf.data.load_range import LoadRange
+from jaxopf.data.dataset import LoadRange
 from jaxopf.grid import Grid
 from jaxopf.physics.models import gen_in_service
-from jaxopf.physics.physical_layer import Broken, by_bus, dre, feasible_set, physical_layer, tightened
+from jaxopf.physics.physical_layer import (
+    LimitViolations,
+    dre,
+    feasible_set,
+    physical_layer,
+    sum_by_bus,
+    tighten_limits,
+)
 from jaxopf.solution import Prediction
 from jaxopf.solve.inputs import Start
-from jaxopf.solve.power_flow.set_points import power_flow_at
+from jaxopf.solve.power_flow.solver import power_flow_at
 from jaxopf.stress.predictor import Predictor, set_points
 
-_TIE_BREAK = 1e-4  # above a power flow's tolerance, and far below any violation that matters
+# The weight of a self-correcting proxy's uncorrected violation in the objective's value. It is above a power
+# flow's tolerance, and far below any violation that matters.
+_TIE_BREAK = 1e-4
+# The stopping test compares the objective with its value at most this many steps earlier.
 _WINDOW = 100
-_MARGIN = 0.02  # of each range
-_VM_WEIGHT = 10.0  # about the power that a p.u. of voltage moves
-_PG_STEP, _VM_STEP = 0.03, 1e-3  # of a generator's range, and in p.u.
+# The penalty of `conditioned` starts inside each limit, by this fraction of the limit's range.
+_MARGIN = 0.02
+# The weight of a voltage violation against one of power: roughly the power that 1 p.u. of voltage moves.
+_VM_WEIGHT = 10.0
+# The initial step sizes of pg, as a fraction of the generator's range, and of vm, in p.u.
+_PG_STEP, _VM_STEP = 0.03, 1e-3
 
 
 class Options(NamedTuple):
-    """The traced settings of `worst_case`."""
+    """The settings of `worst_case` that are traced, so that changing them does not recompile."""
 
     step_size: Any
     level_step: Any
@@ -35,189 +59,220 @@ class Options(NamedTuple):
 
 
 class Point(NamedTuple):
-    """Loads, the proxy's violation there, and the violation (12) of the feasible set."""
+    """The loads at one step of the ascent, and how they score.
+
+    Attributes:
+        violation: The sum of the limit violations of the proxy's prediction at these loads.
+        infeasibility: The violation (12) of the search's own operating point. Zero shows that the loads are
+            feasible, except in `box`, which does not measure it.
+    """
 
     pd: Array
     qd: Array
     violation: Array
-    distance: Array
+    infeasibility: Array
 
 
 class Space(NamedTuple):
-    """Where an ascent moves.
+    """The variables of an ascent, with its objective and its update rule.
+
+    Below, `progress` is the fraction of the maximum number of steps that has been taken.
 
     Attributes:
-        start: The first variables.
-        evaluate: (variables, memory, share of the steps done) -> (objective, (Point, memory)).
-        move: (variables, Adam's direction, that share) -> the next variables.
-        settles: Whether the best feasible point is kept, not the last one.
+        start: The initial variables.
+        evaluate: Maps (variables, warm start, progress) to (objective, (Point, the next warm start)).
+        move: Maps (variables, Adam's direction, progress) to the next variables.
+        warm_start: The voltages from which the first step's power flow starts, if the space solves one.
+        keep_best: Whether the result is the best feasible point. Otherwise it is the last point.
     """
 
     start: Any
     evaluate: Callable[[Any, Any, Array], tuple[Array, tuple[Point, Any]]]
     move: Callable[[Any, Any, Array], Any]
-    memory: Any = None
-    settles: bool = True
+    warm_start: Any = None
+    keep_best: bool = True
 
 
-def judge(proxy: Predictor, grid: Grid, near: Prediction) -> tuple[Array, Broken]:
-    """The proxy's violation at the grid's loads, and its parts. It is infinite if there is no answer."""
-    return _judged(proxy(grid.pd, grid.qd), grid, near)
+def proxy_violation(proxy: Predictor, grid: Grid, flow_start: Prediction) -> tuple[Array, LimitViolations]:
+    """Return the proxy's total violation at the grid's loads, and the violation of each limit.
+
+    If the proxy predicts no voltages, they come from a power flow at its set-points, which starts from
+    `flow_start`. If that or the proxy does not converge, or the violation is not finite, the total is
+    infinite and the violations by limit are zero.
+    """
+    return _violation_of(proxy(grid.pd, grid.qd), grid, flow_start)
 
 
-def _judged(guess: Any, grid: Grid, near: Start) -> tuple[Array, Broken]:
-    solved = getattr(guess, "converged", True)
-    if any(getattr(guess, name, None) is None for name in ("vm", "va")):
-        guess = power_flow_at(grid, set_points(guess, grid), near)
-        solved = guess.converged
-    broken = physical_layer(grid, guess.vm, guess.va).broken
+def _violation_of(prediction: Any, grid: Grid, flow_start: Start) -> tuple[Array, LimitViolations]:
+    """Return the total violation of a proxy's output, and that of each limit. See `proxy_violation`."""
+    solved = getattr(prediction, "converged", True)
+    if any(getattr(prediction, name, None) is None for name in ("vm", "va")):
+        prediction = power_flow_at(grid, set_points(prediction, grid), flow_start)
+        solved = prediction.converged
+    broken = physical_layer(grid, prediction.vm, prediction.va).broken
     valid = solved & jnp.isfinite(broken.total)
-    return jnp.where(valid, broken.total, jnp.inf), jax.tree.map(
-        lambda part: jnp.where(valid, part, 0), broken
-    )
+    by_limit = jax.tree.map(lambda part: jnp.where(valid, part, 0), broken)
+    return jnp.where(valid, broken.total, jnp.inf), by_limit
 
 
-def _at(proxy: Predictor, grid: Grid, near: Start, pd: Array, qd: Array, distance: Any) -> Point:
-    guess = proxy(pd, qd)
-    violation = _judged(guess, grid.replace(pd=pd, qd=qd), near)[0]
-    if (strain := getattr(guess, "uncorrected", None)) is not None:
-        # A proxy that corrects itself has no violation to climb, but tends to fail where it has most to mend.
-        strain = jnp.where(jnp.isfinite(strain), strain, 0)
-        violation += strain - (1 - _TIE_BREAK) * lax.stop_gradient(strain)
-    return Point(pd, qd, violation, jnp.asarray(distance, violation.dtype))
+def _point_at(proxy: Predictor, grid: Grid, start: Start, pd: Array, qd: Array, infeasibility: Any) -> Point:
+    """Evaluate the proxy at the loads (pd, qd), and return them as a Point."""
+    prediction = proxy(pd, qd)
+    violation = _violation_of(prediction, grid.replace(pd=pd, qd=qd), start)[0]
+    if (uncorrected := getattr(prediction, "uncorrected", None)) is not None:
+        # A proxy that corrects itself has no violation, and so no gradient, until a correction fails. It
+        # tends to fail where its violation before the corrections is largest. So that violation adds its full
+        # gradient, but only `_TIE_BREAK` times its value.
+        uncorrected = jnp.where(jnp.isfinite(uncorrected), uncorrected, 0)
+        violation += uncorrected - (1 - _TIE_BREAK) * lax.stop_gradient(uncorrected)
+    return Point(pd, qd, violation, jnp.asarray(infeasibility, violation.dtype))
 
 
 def _load_steps(bounds: LoadRange, options: Options) -> tuple[Any, Callable[[Any, Any, Array], Any]]:
-    """The change in (pd, qd) for a unit of system-wide level, and how the loads and that level move.
+    """Return the change in (pd, qd) per unit of system-wide load level, and the update rule of the loads.
 
-    Adam moves every load at one speed, so alone it seldom reaches a heavy or a light system. The level moves
-    them together, in the first third of the steps only, so that the rest can settle each load.
+    Adam moves every load at the same speed, so by itself it seldom reaches a heavily or lightly loaded
+    system. The level is one more variable, which moves all loads together. Its value stays zero, since each
+    of its steps is added to the loads. Its step size falls to zero over the first third of the ascent, which
+    leaves the other steps to tune each load.
     """
     lower, upper = jnp.stack(bounds[::2]), jnp.stack(bounds[1::2])
-    together = (upper - lower) * jnp.sign(lower + upper)
+    per_level = (upper - lower) * jnp.sign(lower + upper)
 
-    def move(loads: Array, direction: Any, done: Array) -> Array:
-        apart, level = options.step_size * (1 - done), options.level_step * jnp.maximum(1 - 3 * done, 0)
-        return jnp.clip(
-            loads + apart * (upper - lower) * direction[0] + level * together * direction[1], lower, upper
-        )
+    def move(loads: Array, direction: Any, progress: Array) -> Array:
+        load_step = options.step_size * (1 - progress) * (upper - lower) * direction[0]
+        level_step = options.level_step * jnp.maximum(1 - 3 * progress, 0) * per_level * direction[1]
+        return jnp.clip(loads + load_step + level_step, lower, upper)
 
-    return together, move
+    return per_level, move
 
 
-def _in_box(grid: Grid, bounds: LoadRange) -> Array:
+def _clipped_loads(grid: Grid, bounds: LoadRange) -> Array:
+    """Return the grid's pd and qd clipped to the bounds, with shape (2, bus)."""
     return jnp.stack([jnp.clip(grid.pd, *bounds[:2]), jnp.clip(grid.qd, *bounds[2:])])
 
 
-def box(proxy: Predictor, grid: Grid, best: Start, bounds: LoadRange, options: Options) -> Space:
-    """The loads themselves, within their bounds. Nothing here keeps them feasible."""
-    together, move_loads = _load_steps(bounds, options)
+def box(proxy: Predictor, grid: Grid, flow_start: Start, bounds: LoadRange, options: Options) -> Space:
+    """Return the space whose variables are the loads, within their bounds. They may become infeasible."""
+    per_level, move_loads = _load_steps(bounds, options)
 
-    def evaluate(variables: Any, memory: None, done: Array) -> tuple[Array, tuple[Point, None]]:
-        pd, qd = variables[0] + variables[1] * together
-        point = _at(proxy, grid, best, pd, qd, 0)
+    def evaluate(variables: Any, _: None, progress: Array) -> tuple[Array, tuple[Point, None]]:
+        loads, level = variables
+        pd, qd = loads + level * per_level
+        point = _point_at(proxy, grid, flow_start, pd, qd, 0)
         return point.violation, (point, None)
 
-    def move(variables: Any, direction: Any, done: Array) -> Any:
-        return move_loads(variables[0], direction, done), variables[1]
+    def move(variables: Any, direction: Any, progress: Array) -> Any:
+        return move_loads(variables[0], direction, progress), variables[1]
 
-    return Space((_in_box(grid, bounds), jnp.zeros(())), evaluate, move)
+    return Space((_clipped_loads(grid, bounds), jnp.zeros(())), evaluate, move)
 
 
-def literal(proxy: Predictor, grid: Grid, best: Any, bounds: LoadRange, options: Options) -> Space:
-    """The paper's variables: generation and voltage by bus, all with one step size."""
+def unconditioned(proxy: Predictor, grid: Grid, optimum: Any, bounds: LoadRange, options: Options) -> Space:
+    """Return the paper's space, whose variables are generation and voltage by bus, with one step size."""
 
-    def evaluate(variables: Any, memory: None, done: Array) -> tuple[Array, tuple[Point, None]]:
-        point = _at(proxy, grid, best, *feasible_set(grid, *variables[2:], *variables[:2], bounds=bounds))
-        return point.violation - options.penalty * point.distance, (point, None)
+    def evaluate(variables: Any, _: None, progress: Array) -> tuple[Array, tuple[Point, None]]:
+        p, q, vm, va = variables
+        point = _point_at(proxy, grid, optimum, *feasible_set(grid, vm, va, p, q, bounds=bounds))
+        return point.violation - options.penalty * point.infeasibility, (point, None)
 
-    def move(variables: Any, direction: Any, done: Array) -> Any:
+    def move(variables: Any, direction: Any, progress: Array) -> Any:
         return jax.tree.map(lambda x, d: x + options.step_size * d, variables, direction)
 
-    start = by_bus(grid, best.pg), by_bus(grid, best.qg), best.vm, best.va
-    return Space(start, evaluate, move, settles=False)
+    start = sum_by_bus(grid, optimum.pg), sum_by_bus(grid, optimum.qg), optimum.vm, optimum.va
+    return Space(start, evaluate, move, keep_best=False)
 
 
-def conditioned(proxy: Predictor, grid: Grid, best: Any, bounds: LoadRange, options: Options) -> Space:
-    """The same set, reached through loads and set-points: a power flow supplies the paper's variables.
+def conditioned(proxy: Predictor, grid: Grid, optimum: Any, bounds: LoadRange, options: Options) -> Space:
+    """Return a better-conditioned form of the paper's space, whose variables are loads and set-points.
 
-    A step in voltage moves the loads by an admittance times as much, and a bus with no load allows no move at
-    all. Here those equations hold by construction, so only inequalities are left to the penalty. It acts a
-    margin inside them and grows to its full weight, so that the ascent ends in the set and not beside it.
+    In the paper's variables, a step in voltage changes the loads by that step times an admittance, and a bus
+    without load allows no change at all. Here a power flow supplies those variables, so the power balance
+    holds by construction and only the inequalities are penalized. The penalty starts a margin inside the
+    limits, and its weight grows from 1 to `options.penalty`, so that the ascent ends inside the feasible set
+    and not just outside it.
     """
-    (together, move_loads), on = _load_steps(bounds, options), gen_in_service(grid)
-    reach = on * jnp.minimum(grid.pmax - grid.pmin, jnp.abs(grid.pd).sum())
-    inner = tightened(grid, _MARGIN).replace(
-        pmin=grid.pmin + _MARGIN * reach, pmax=grid.pmax - _MARGIN * reach
-    )
+    (per_level, move_loads), on = _load_steps(bounds, options), gen_in_service(grid)
+    pg_range = on * jnp.minimum(grid.pmax - grid.pmin, jnp.abs(grid.pd).sum())
+    inner = tighten_limits(grid, _MARGIN)
+    inner = inner.replace(pmin=grid.pmin + _MARGIN * pg_range, pmax=grid.pmax - _MARGIN * pg_range)
 
-    def evaluate(variables: Any, near: Any, done: Array) -> tuple[Array, tuple[Point, Prediction]]:
+    def evaluate(variables: Any, flow_start: Any, progress: Array) -> tuple[Array, tuple[Point, Prediction]]:
         loads, level, pg, vm = variables
-        pd, qd = loads + level * together
-        # All generators follow the total load, or the slack's limits would hem it in.
+        pd, qd = loads + level * per_level
+        # All generators share the change in total load, in proportion to their headroom. Otherwise the limits
+        # of the slack generator would confine the search.
         change = jnp.sum(pd - grid.pd)
-        room = jnp.minimum(on * jnp.where(change > 0, grid.pmax - pg, pg - grid.pmin), reach)
-        pg = dre(pg + change * lax.stop_gradient(room / (room.sum() + 1e-9)), grid.pmin, grid.pmax)
-        flow = power_flow_at(grid.replace(pd=pd, qd=qd), Prediction(pg, vm[grid.topology.gen_bus]), near)
+        headroom = jnp.minimum(on * jnp.where(change > 0, grid.pmax - pg, pg - grid.pmin), pg_range)
+        pg = dre(pg + change * lax.stop_gradient(headroom / (headroom.sum() + 1e-9)), grid.pmin, grid.pmax)
+        vg = vm[grid.topology.gen_bus]
+        flow = power_flow_at(grid.replace(pd=pd, qd=qd), Prediction(pg, vg), flow_start)
         p, q, broken = physical_layer(inner.replace(pd=pd, qd=qd), flow.vm, flow.va)
-        distance = feasible_set(grid, flow.vm, flow.va, p, q, bounds=(pd, pd, qd, qd)).violation
-        point = _at(proxy, grid, best, pd, qd, jnp.where(flow.converged, distance, jnp.inf))
-        objective = point.violation - options.penalty**done * broken._replace(vm=_VM_WEIGHT * broken.vm).total
-        vm, va = (
-            jnp.where(flow.converged, new, old) for new, old in ((flow.vm, near.vm), (flow.va, near.va))
-        )
-        return objective, (point, near.replace(vm=vm, va=va))
+        infeasibility = feasible_set(grid, flow.vm, flow.va, p, q, bounds=(pd, pd, qd, qd)).violation
+        point = _point_at(proxy, grid, optimum, pd, qd, jnp.where(flow.converged, infeasibility, jnp.inf))
+        weight = options.penalty**progress
+        objective = point.violation - weight * broken._replace(vm=_VM_WEIGHT * broken.vm).total
+        vm = jnp.where(flow.converged, flow.vm, flow_start.vm)
+        va = jnp.where(flow.converged, flow.va, flow_start.va)
+        return objective, (point, flow_start.replace(vm=vm, va=va))
 
-    def move(variables: Any, direction: Any, done: Array) -> Any:
+    def move(variables: Any, direction: Any, progress: Array) -> Any:
         loads, level, pg, vm = variables
-        pg = jnp.clip(pg + (1 - done) * _PG_STEP * reach * direction[2], grid.pmin, grid.pmax)
-        vm = jnp.clip(vm + (1 - done) * _VM_STEP * direction[3], grid.vmin, grid.vmax)
-        return move_loads(loads, direction, done), level, pg, vm
+        pg = jnp.clip(pg + (1 - progress) * _PG_STEP * pg_range * direction[2], grid.pmin, grid.pmax)
+        vm = jnp.clip(vm + (1 - progress) * _VM_STEP * direction[3], grid.vmin, grid.vmax)
+        return move_loads(loads, direction, progress), level, pg, vm
 
-    return Space((_in_box(grid, bounds), jnp.zeros(()), best.pg, best.vm), evaluate, move, memory=best)
+    start = _clipped_loads(grid, bounds), jnp.zeros(()), optimum.pg, optimum.vm
+    return Space(start, evaluate, move, warm_start=optimum)
 
 
 class _State(NamedTuple):
+    """The state of the ascent's loop. `incumbent` is the Point to return, and the last two are histories."""
+
     step: Array
     variables: Any
     adam: Any
-    memory: Any
-    kept: Point
+    warm_start: Any
+    incumbent: Point
     objectives: Array
     violations: Array
 
 
 def ascend(space: Space, grid: Grid, steps: int, options: Options) -> tuple[Point, Array, Array]:
-    """Climb by Adam until the objective changes by less than `min_change` over a window of steps.
+    """Maximize the space's objective with Adam, for at most `steps` steps.
 
-    Returns the point found, the violation at each step, and the number of steps taken.
+    The ascent stops early once the objective changes by less than `options.min_change` over a window of
+    steps. Return the Point found, the violation at each step (padded with its last value), and the number of
+    steps taken.
     """
-    adam, window = optax.scale_by_adam(b2=0.9 if space.settles else 0.999), min(_WINDOW, max(steps // 4, 1))
+    adam = optax.scale_by_adam(b2=0.9 if space.keep_best else 0.999)
+    window = min(_WINDOW, max(steps // 4, 1))
 
-    def going(s: _State) -> Array:
+    def unfinished(s: _State) -> Array:
         change = s.objectives[s.step - 1] - s.objectives[jnp.maximum(s.step - 1 - window, 0)]
         return (s.step < steps) & ~((s.step > window) & (jnp.abs(change) < options.min_change))
 
-    def climb(s: _State) -> _State:
-        done = s.step / steps
-        (objective, (point, memory)), slope = jax.value_and_grad(space.evaluate, has_aux=True)(
-            s.variables, s.memory, done
-        )
-        direction, moments = adam.update(
-            jax.tree.map(lambda g: jnp.where(jnp.isfinite(g), g, 0), slope), s.adam
-        )
+    def adam_step(s: _State) -> _State:
+        progress = s.step / steps
+        evaluate = jax.value_and_grad(space.evaluate, has_aux=True)
+        (objective, (point, warm_start)), gradient = evaluate(s.variables, s.warm_start, progress)
+        gradient = jax.tree.map(lambda g: jnp.where(jnp.isfinite(g), g, 0), gradient)
+        direction, moments = adam.update(gradient, s.adam)
+        # Once a feasible point is known, only a feasible one with a larger violation replaces it. Until then,
+        # any less infeasible point does.
         better = jnp.where(
-            s.kept.distance <= options.tol,
-            (point.distance <= options.tol) & (point.violation > s.kept.violation),
-            point.distance < s.kept.distance,
+            s.incumbent.infeasibility <= options.tol,
+            (point.infeasibility <= options.tol) & (point.violation > s.incumbent.violation),
+            point.infeasibility < s.incumbent.infeasibility,
         )
-        kept = jax.tree.map(lambda a, b: jnp.where(better | (not space.settles), a, b), point, s.kept)
+        accept = better | (not space.keep_best)
+        incumbent = jax.tree.map(lambda new, old: jnp.where(accept, new, old), point, s.incumbent)
         histories = s.objectives.at[s.step].set(objective), s.violations.at[s.step].set(point.violation)
-        return _State(s.step + 1, space.move(s.variables, direction, done), moments, memory, kept, *histories)
+        variables = space.move(s.variables, direction, progress)
+        return _State(s.step + 1, variables, moments, warm_start, incumbent, *histories)
 
     start, zeros = space.start, jnp.zeros(steps)
-    nothing = Point(grid.pd, grid.qd, jnp.zeros(()), jnp.full((), jnp.inf))
-    s = lax.while_loop(
-        going, climb, _State(jnp.int32(0), start, adam.init(start), space.memory, nothing, zeros, zeros)
-    )
-    return s.kept, jnp.where(jnp.arange(steps) < s.step, s.violations, s.violations[s.step - 1]), s.step
+    no_point = Point(grid.pd, grid.qd, jnp.zeros(()), jnp.full((), jnp.inf))
+    initial = _State(jnp.int32(0), start, adam.init(start), space.warm_start, no_point, zeros, zeros)
+    s = lax.while_loop(unfinished, adam_step, initial)
+    return s.incumbent, jnp.where(jnp.arange(steps) < s.step, s.violations, s.violations[s.step - 1]), s.step

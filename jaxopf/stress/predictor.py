@@ -1,4 +1,4 @@
-"""What can be searched and scored: any function from one scenario's loads to a Prediction."""
+"""The interface that the worst-case search and the scoring need: a function from loads to a Prediction."""
 
 from collections.abc import Callable
 from typing import Any, Protocol, Self, runtime_checkable
@@ -6,17 +6,18 @@ from typing import Any, Protocol, Self, runtime_checkable
 import numpy as np
 from jax import Array
 
-from jaxopf.data.load_range import LoadRange
+from jaxopf.data.dataset import LoadRange
 from jaxopf.errors import InputError
 from jaxopf.grid import Grid
 from jaxopf.solution import Prediction, Solution
 
+# A function from one scenario's (pd, qd) to a prediction or a solution.
 Predictor = Callable[[Array, Array], Prediction | Solution]
 
 
 @runtime_checkable
 class Fitted(Protocol):
-    """A Predictor that is a pytree and holds the grid that it predicts for, as a Proxy does."""
+    """A Predictor that is a pytree and knows its grid and its training range of loads, as a Proxy does."""
 
     @property
     def grid(self) -> Grid: ...
@@ -31,12 +32,17 @@ class Fitted(Protocol):
     def replace(self, **changes: Any) -> Self: ...
 
 
-def set_points(guess: Any, grid: Grid, batch_axes: int = 0) -> Prediction:
-    """The pg and vg of what a Predictor returned, once they are known to fit the grid."""
-    if not isinstance(guess, Prediction | Solution):
-        raise InputError(f"The proxy returned a {type(guess).__name__}. Return a jaxopf.Prediction(pg, vg).")
-    vg = guess.vm[..., grid.topology.gen_bus] if isinstance(guess, Solution) else guess.vg
-    for name, values in (("pg", guess.pg), ("vg", vg)):
+def set_points(prediction: Any, grid: Grid, batch_axes: int = 0) -> Prediction:
+    """Return the generator set-points pg and vg of a Predictor's output, after checking their shapes.
+
+    The first `batch_axes` axes are not checked. For a Solution, vg is the voltage at each generator's bus.
+    """
+    if not isinstance(prediction, Prediction | Solution):
+        raise InputError(
+            f"The proxy returned a {type(prediction).__name__}. Return a jaxopf.Prediction(pg, vg)."
+        )
+    vg = prediction.vm[..., grid.topology.gen_bus] if isinstance(prediction, Solution) else prediction.vg
+    for name, values in (("pg", prediction.pg), ("vg", vg)):
         if (shape := np.shape(values)[batch_axes:]) != (grid.n_gen,):
             raise InputError(f"The proxy's {name} has shape {shape}, but needs ({grid.n_gen},).")
-    return Prediction(guess.pg, vg)
+    return Prediction(prediction.pg, vg)

@@ -16,7 +16,7 @@ import numpy as np
 
 import jaxopf
 from jaxopf.learn import partition
-from paper_repro.chatzos import figures, labels, measures, tables
+from paper_repro.chatzos import figures, measures, tables
 from paper_repro.common import Steps, predict, rows_of
 
 _PAPER = {"network": "paper", "dual_every": 1}  # one epoch of its model O takes a minute
@@ -27,20 +27,21 @@ MODELS: dict[str, tuple[str, dict[str, Any]]] = {
     "paper-D": ("two-stage", _PAPER),
     "linear": ("linear", {}),
 }
-_OURS = ("O", "D")  # with our own networks: those that are tuned, and drawn
-_TRIAL_SHARE, _VALIDATION_SHARE = 0.1, 0.1  # of the budget, and of the training samples
+_OURS = ("O", "D")  # the models with our own networks, which are the ones that are tuned and plotted
+# A tuning trial gets this share of the time budget, and is scored on this share of the training samples.
+_TRIAL_SHARE, _VALIDATION_SHARE = 0.1, 0.1
 
 
 @dataclass(frozen=True)
 class Case:
-    """One grid.
+    """One grid, and what to run on it.
 
     Attributes:
         paper: The paper's grid that it is compared with, if any.
         samples: How many to draw. The first 80% of those solved are for training, and the rest for testing.
-        restored: How many of the test samples are restored.
-        timed: How many of those are also solved from cold.
-        settings: For every model but `linear`. Their `seconds` are CPU time.
+        restored: How many of the test predictions are projected onto the feasible set.
+        timed: How many of those are also solved from a cold start, to compare times.
+        settings: The settings of every model but `linear`. Their `seconds` are CPU time.
         trials: Further settings, among which O and D each take their best on validation samples.
     """
 
@@ -60,7 +61,7 @@ class Protocol:
     """How much to run.
 
     Attributes:
-        solver: What restores: "jax" or "ipopt".
+        solver: The solver that restores feasibility: "jax" or "ipopt".
         apart: Whether to train each model in a new process, to measure its memory.
     """
 
@@ -69,7 +70,7 @@ class Protocol:
     apart: bool = True
 
     def only(self, names: Sequence[str]) -> "Protocol":
-        """The same for just these grids, or for all if none is named."""
+        """Return the protocol for only the named grids, or for all if none is named."""
         return dataclasses.replace(self, cases=tuple(c for c in self.cases if c.name in names or not names))
 
 
@@ -99,9 +100,9 @@ QUICK = Protocol(
 
 
 def run(folder: Path, protocol: Protocol) -> str:
-    """Make what is missing from the folder, and return the tables, which are also in its tables.md.
+    """Run the steps whose results the folder lacks, and return the tables, which also go to its tables.md.
 
-    Each grid's steps and figures have a folder of their own. The first grid's figures are also beside those.
+    Each grid's steps and figures have a folder of their own. The first grid's figures are copied to the top.
     """
     steps, cases = Steps(folder, {}), protocol.cases
     text = tables.render(
@@ -114,16 +115,17 @@ def run(folder: Path, protocol: Protocol) -> str:
 
 
 def _case(folder: Path, protocol: Protocol, case: Case) -> dict[str, Any]:
+    """Label one grid's samples, then train, score and restore each model, and return the results."""
     steps = Steps(folder, dataclasses.asdict(protocol.only([case.name])))
     grid = jaxopf.load_grid(f"pglib_opf_{case.name}")
     regions, train_path = partition(grid, case.regions), folder / "train.h5"
 
     def prepare() -> dict[str, Any]:
-        data = labels.labelled(folder / "blocks", grid, case.samples, case.regions)
+        data = _labelled(folder / "samples.h5", grid, case)
         cut, counts = round(0.8 * len(data)), {"solved": len(data), "unsolved": case.samples - len(data)}
         data[:cut].save(train_path, overwrite=True)
         data[cut:].save(folder / "test.h5", overwrite=True)
-        shutil.rmtree(folder / "blocks")
+        (folder / "samples.h5").unlink()
         return counts | regions.summary() | {"train": cut, "moves": measures.moving(data[:cut])}
 
     data, test = steps.json("data", prepare), cache(lambda: jaxopf.load_dataset(folder / "test.h5"))
@@ -173,8 +175,22 @@ def _case(folder: Path, protocol: Protocol, case: Case) -> dict[str, Any]:
     }
 
 
+def _labelled(path: Path, grid: jaxopf.Grid, case: Case) -> jaxopf.Dataset:
+    """Generate the case's samples in the file `path`, and return the solved ones in a random order."""
+    jaxopf.generate(
+        grid, case.samples, path, sampler="regional", regions=case.regions, solver="jax", workers=1
+    )
+    data = jaxopf.load_dataset(path)
+    # Nothing here uses the multipliers, and they take half of the memory.
+    multipliers = [name for name in vars(data.solution) if name.startswith(("mu_", "lm"))]
+    data = data.replace(solution=data.solution.replace(**dict.fromkeys(multipliers)))
+    # The split behind results.json is this permutation of the samples in order of total load.
+    by_load = np.argsort(np.asarray(data.pd).sum(1))
+    return data[by_load[np.random.default_rng(0).permutation(len(data))]]
+
+
 def _best(method: str, settings: Mapping[str, Any], case: Case, data: Path) -> Mapping[str, Any]:
-    """The trial with the least error in dispatch, after a short run."""
+    """Return the trial settings that give the least validation error in dispatch after a short training."""
     train = jaxopf.load_dataset(data)
     cut = round((1 - _VALIDATION_SHARE) * len(train))
     short = {"seconds": _TRIAL_SHARE * settings["seconds"]} if "seconds" in settings else {}
@@ -189,7 +205,7 @@ def _best(method: str, settings: Mapping[str, Any], case: Case, data: Path) -> M
 
 
 def _train(method: str, settings: Mapping[str, Any], data: Path, output: Path) -> dict[str, Any]:
-    """Fit and save a model, and say what it took."""
+    """Fit and save a model, and return its training time, size and peak memory."""
     checkpoint = output.with_suffix(".checkpoint")
     options = {} if method == "linear" else {"clock": time.process_time, "checkpoint": checkpoint}
     with jax.enable_x64(True):

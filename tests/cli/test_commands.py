@@ -56,6 +56,24 @@ def test_solve_reaches_the_baseline(run, flags, cost):
     assert f"{result['cost']:.2f} $/h" in run("solve", CASE, *flags)[1]
 
 
+@pytest.mark.parametrize("model", ["ac", "pf"])
+def test_solve_leaves_a_dead_bus_out_of_its_ranges(run, model):
+    # Bus 3 is in service, but its only branch is not.
+    Path("cut.m").write_text(
+        """function mpc = cut
+        mpc.version = '2';
+        mpc.baseMVA = 100;
+        mpc.bus = [1 3 0 0 0 0 1 1 0 230 1 1.1 0.9; 2 1 50 10 0 0 1 1 0 230 1 1.1 0.9;
+                   3 1 0 0 0 0 1 0.5 0 230 1 1.1 0.4];
+        mpc.gen = [1 50 0 100 -100 1 100 1 200 0];
+        mpc.branch = [1 2 0.01 0.1 0 0 0 0 0 0 1 -360 360; 2 3 0.01 0.1 0 0 0 0 0 0 0 -360 360];
+        mpc.gencost = [2 0 0 2 20 0];
+        """
+    )
+    status, text, _ = run("solve", "cut.m", "--model", model)
+    assert status == 0 and "(bus 2)" in text and "(bus 3)" not in text
+
+
 def test_solve_saves_a_solved_case_and_overwrites_nothing_unasked(run):
     result = json.loads(run("solve", CASE, "-o", "solved.m", "--json")[1])
     assert 100 * jaxopf.load_grid("solved.m").pg == pytest.approx(result["gen"]["pg_mw"])

@@ -30,7 +30,7 @@ def test_both_solvers_reach_the_baseline_and_keep_the_overload_apart(loads):
 
 def test_ipopt_takes_what_the_jax_solver_fails(loads, monkeypatch):
     pytest.importorskip("cyipopt")
-    expected, real = label(*loads), labelling.ac_opfs
+    expected, real = label(*loads), labelling.batched_ac_opf
 
     def fail_first_lane(*problem):
         found, good = real(*problem), np.arange(16) > 0
@@ -40,7 +40,7 @@ def test_ipopt_takes_what_the_jax_solver_fails(loads, monkeypatch):
             cost=good * np.asarray(found.cost),
         )
 
-    monkeypatch.setattr(labelling, "ac_opfs", fail_first_lane)
+    monkeypatch.setattr(labelling, "batched_ac_opf", fail_first_lane)
     data = label(*loads)
     assert np.flatnonzero(np.asarray(data.solver) == 2).tolist() == [0, 15]
     np.testing.assert_allclose(data.solution.cost, expected.solution.cost, rtol=1e-6)
@@ -81,12 +81,12 @@ def test_loads_in_megawatts_are_named(loads):
 
 
 def test_without_ipopt_a_failed_sample_stays_unsolved(loads, monkeypatch):
-    real = labelling.ac_opfs
+    real = labelling.batched_ac_opf
 
     def failing(*problem):
         return real(*problem).replace(converged=np.zeros(16, bool), status=np.full(16, Status.FAILED))
 
-    monkeypatch.setattr(labelling, "ac_opfs", failing)
+    monkeypatch.setattr(labelling, "batched_ac_opf", failing)
     monkeypatch.setitem(sys.modules, "cyipopt", None)
     assert label(*loads).unsolved.status.tolist() == [Status.FAILED] * 19
     with pytest.raises(InputError, match="install cyipopt"):

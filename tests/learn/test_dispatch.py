@@ -4,9 +4,9 @@ import pytest
 
 import jaxopf
 from jaxopf import InputError, Prediction
-from jaxopf.data.dataset import optima
+from jaxopf.batching.chunks import take_rows
+from jaxopf.data.dataset import optimal_predictions
 from jaxopf.learn import dispatch as module
-from jaxopf.runtime.batches import take_rows
 from tests.fixtures.peer_check import violation_checker
 from tests.fixtures.stored import CASE, FOLDER, dataset
 
@@ -15,12 +15,12 @@ def test_only_the_failures_are_solved_and_all_that_converge_are_feasible(monkeyp
     data, asked = jax.device_get(dataset()), []
     pd, qd = (np.vstack([load[:6], 3 * load[:1]]) for load in (data.pd, data.qd))
     monkeypatch.setattr(
-        module, "attempt", lambda grid, rows, *rest: asked.append(rows) or ATTEMPT(grid, rows, *rest)
+        module, "solve_scenarios", lambda grid, rows, *rest: asked.append(rows) or ATTEMPT(grid, rows, *rest)
     )
 
     def proxy(load, _):
         row = int(np.abs(pd - np.asarray(load)).sum(1).argmin())
-        best = take_rows(optima(data), row)
+        best = take_rows(optimal_predictions(data), row)
         return Prediction(best.pg * {1: 0.5, 4: np.nan}.get(row, 1), best.vg)
 
     safe = jax.device_get(jaxopf.dispatch(proxy, pd, qd, grid=data.grid))
@@ -32,14 +32,14 @@ def test_only_the_failures_are_solved_and_all_that_converge_are_feasible(monkeyp
     assert max(worst(safe.vm[k], safe.va[k], safe.pg[k], safe.qg[k], pd[k], qd[k]) for k in range(6)) <= 1e-4
 
 
-ATTEMPT = module.attempt
+ATTEMPT = module.solve_scenarios
 
 
 @pytest.mark.slow
 def test_the_check_sees_an_outage_that_the_proxy_does_not():
     data = dataset()[:1]
     pd, qd, on = np.tile(data.pd, (2, 1)), np.tile(data.qd, (2, 1)), np.arange(6) != [[-1], [3]]
-    best = take_rows(optima(data), 0)
+    best = take_rows(optimal_predictions(data), 0)
     safe = jax.device_get(jaxopf.dispatch(lambda pd, qd: best, pd, qd, branch_on=on, grid=data.grid))
     assert safe.exact.tolist() == [False, True] and safe.pf[1, 3] == 0
     assert (

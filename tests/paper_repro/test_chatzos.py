@@ -37,3 +37,13 @@ def test_a_second_run_makes_only_what_is_missing(quick, capsys):
     assert experiment.run(folder, experiment.QUICK) == text
     (step,) = capsys.readouterr().err.splitlines()
     assert "O-accuracy.json" in step
+
+
+def test_the_split_is_the_one_behind_the_published_results(quick):
+    (case,), folder = experiment.QUICK.cases, quick[0] / "case5_pjm"
+    train, test = (jaxopf.load_dataset(folder / f"{name}.h5") for name in ("train", "test"))
+    pd, _ = jax.device_get(
+        jaxopf.sample_loads(train.grid, case.samples, key=0, sampler="regional", regions=case.regions)
+    )
+    expected = pd[np.argsort(pd.sum(1))][np.random.default_rng(0).permutation(case.samples)]
+    np.testing.assert_array_equal(np.vstack([train.pd, test.pd]), expected)

@@ -9,7 +9,7 @@ import jaxopf
 from jaxopf import learn
 from jaxopf.io.build import build_grid
 from jaxopf.learn.physics_net.voltage_fit import balance
-from jaxopf.physics.physical_layer import share
+from jaxopf.physics.physical_layer import split_among_generators
 
 layer = jax.jit(learn.physical_layer, static_argnames="flow_limit")
 numbers = st.floats(-5, 5, allow_subnormal=False)
@@ -89,7 +89,7 @@ def two_islands():
     )
 
 
-GRID, split = two_islands(), jax.jit(share)
+GRID, split = two_islands(), jax.jit(split_among_generators)
 
 
 @given(st.floats(-3, 10), numbers)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxopf
-from jaxopf.solve.opf import solver
+from jaxopf.solve.opf.solvers.interior_point import solver
 from jaxopf.sparse.lu import LU
 
 
@@ -15,7 +15,7 @@ def spoiled(x, sample):
 
 @pytest.mark.parametrize(
     ("solve", "module", "name"),
-    [(jaxopf.power_flow, LU, "solve"), (jaxopf.dc_opf, solver, "solve_natively")],
+    [(jaxopf.power_flow, LU, "solve"), (jaxopf.dc_opf, solver, "solve_sensitivity")],
 )
 def test_a_bad_linear_solve_gives_nan_in_its_own_sample(solve, module, name, monkeypatch):
     right = getattr(module, name)

@@ -4,10 +4,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from jaxopf.batching.xla import native
 from jaxopf.sparse.lu import factorize, factorize_saddle
-from jaxopf.sparse.ordering import eliminate
+from jaxopf.sparse.ordering import symbolic_factorization
 from jaxopf.sparse.plan import make_plan
-from jaxopf.sparse.xla import native
 
 NODES, LANES = 30, 3
 
@@ -15,7 +15,7 @@ NODES, LANES = 30, 3
 def random_graph(rng, size, edges):
     """With repeated edges, self-loops and nodes that nothing touches."""
     a, b = rng.integers(size, size=(2, edges))
-    return a, b, eliminate(size, a, b, last=np.arange(size) == 0)
+    return a, b, symbolic_factorization(size, a, b, last=np.arange(size) == 0)
 
 
 def random_matrix(rng, a, b, k):
@@ -26,11 +26,11 @@ def random_matrix(rng, a, b, k):
 
 def to_blocks(pattern, mask, dense, k, symmetric):
     row, column = np.nonzero(mask)
-    blocks = np.zeros((pattern.slots(False), k, k, LANES))
+    blocks = np.zeros((pattern.slot_count(False), k, k, LANES))
     blocks[pattern.slot(row, column)] = dense.reshape(LANES, NODES, k, NODES, k).transpose(1, 3, 2, 4, 0)[
         row, column
     ]
-    return blocks[: pattern.slots(symmetric)]
+    return blocks[: pattern.slot_count(symmetric)]
 
 
 def flat(x):

@@ -50,15 +50,15 @@ def test_each_ascent_stops_once_it_has_levelled_off():
     np.testing.assert_array_equal(found.history[:, -1], found.history[:, 30 // 4])
 
 
-def test_set_points_are_judged_by_their_power_flow_and_no_flow_is_infinitely_bad():
+def test_set_points_are_scored_by_their_power_flow_and_no_flow_is_infinitely_bad():
     grid, best = first().sample(0)
     guess = jaxopf.Prediction(best.pg, best.vm[grid.topology.gen_bus])
-    judge = jax.jit(lambda grid: ascent.judge(lambda pd, qd: guess, grid, best)[0])
-    assert judge(grid) < 1e-5
+    violation = jax.jit(lambda grid: ascent.proxy_violation(lambda pd, qd: guess, grid, best)[0])
+    assert violation(grid) < 1e-5
     # The slack, at bus 1, takes any load there, and nothing else changes.
-    overloaded = judge(grid.replace(pd=grid.pd.at[0].add(5)))
+    overloaded = violation(grid.replace(pd=grid.pd.at[0].add(5)))
     np.testing.assert_allclose(overloaded, best.pg[0] + 5 - grid.pmax[0], atol=1e-5)
-    assert judge(grid.replace(pd=50 * grid.pd)) == np.inf
+    assert violation(grid.replace(pd=50 * grid.pd)) == np.inf
 
 
 @pytest.mark.parametrize("space", ["box", "feasible-set"])

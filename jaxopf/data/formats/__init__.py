@@ -1,5 +1,6 @@
-"""Other projects' data sets: a file or a folder for each format.
+"""Readers and writers of other projects' data sets, with one file or folder for each format.
 
-To add one, put its reader beside the others, ending in `common.assemble`, and give it a line in `detect.py`.
-A writer takes `records.Labelled` and imports no reader, so that a method of `Dataset` can call it.
+To add a format, put its reader beside the others, let it end by calling `common.assemble.assemble`, and add a
+check for it to `detect.py`. A writer takes a `store.datasets.Labelled` and imports no reader, so that a
+method of `Dataset` can call it without a circular import.
 """

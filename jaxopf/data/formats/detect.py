@@ -1,4 +1,4 @@
-"""Find out which other project's format a data set has: PGLearn, OPFData or OPFLearnData."""
+"""Detect whether a data set has the format of PGLearn, OPFData or OPFLearnData, and call its reader."""
 
 from pathlib import Path
 from typing import Any
@@ -10,14 +10,14 @@ from jaxopf.data.dataset import Dataset
 from jaxopf.data.formats import opfdata, opflearn
 from jaxopf.data.formats.common.sources import extension
 from jaxopf.data.formats.pglearn import locate
-from jaxopf.data.formats.pglearn.layout import FILES
+from jaxopf.data.formats.pglearn.conventions import FILES
 from jaxopf.data.formats.pglearn.read import read_pglearn
 from jaxopf.errors import InputError
 from jaxopf.runtime.settings import checked_setting
 
 
 def read(path: Path, grid: Any, limit: int | None) -> Dataset:
-    """Find out which format a file or a folder has, and read it. `load_dataset` explains the options."""
+    """Read a file or a folder in any of these formats. `load_dataset` explains the options."""
     limit = checked_setting("limit", limit, int | None, at_least=1)
     try:
         with np.errstate(all="ignore"):
@@ -30,14 +30,15 @@ def read(path: Path, grid: Any, limit: int | None) -> Dataset:
 
 
 def _read(path: Path, grid: Any, limit: int | None) -> Dataset:
-    kind = extension(path) if path.is_file() else None
-    if kind in (".csv", ".tsv", ".txt"):
+    """Try the formats in turn. PGLearn comes before OPFData, which claims any JSON file or archive."""
+    suffix = extension(path) if path.is_file() else None
+    if suffix in (".csv", ".tsv", ".txt"):
         return opflearn.read(path, grid, limit)
     if grid is not None:
         raise InputError(f"{path}: grid is only for OPFLearnData's .csv files. Leave it out.")
-    if found := locate.find(path):
-        return read_pglearn(found, limit)
-    if path.name.startswith(FILES) and kind:
+    if pglearn_path := locate.find(path):
+        return read_pglearn(pglearn_path, limit)
+    if path.name.startswith(FILES) and suffix:
         raise InputError(f"{path}: this is one file of a PGLearn data set. Pass its folder, or a split's.")
     if files := opfdata.find(path):
         return opfdata.read(path, files, limit)

@@ -1,1 +1,1 @@
-"""A grid cut into regions, for regional loads and two-stage learning."""
+"""Partition a grid into regions, for regional loads and two-stage learning."""

@@ -1,4 +1,4 @@
-"""A grid cut into regions, and the buses and branches that couple them."""
+"""A partition of a grid into regions, with the buses and branches that couple them."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -16,11 +16,13 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Regions:
-    """A partition of the buses. Elements are given as row numbers from 0, out-of-service ones included.
+    """A partition of a grid's buses into regions.
+
+    Buses, branches and generators are given as row indices from 0, and include those out of service.
 
     Attributes:
-        grid: The grid that was cut.
-        of_bus: Each bus's region.
+        grid: The grid that was partitioned.
+        of_bus: The label of each bus's region.
     """
 
     grid: Grid
@@ -28,12 +30,12 @@ class Regions:
 
     @property
     def labels(self) -> list[int]:
-        """The regions' labels, in rising order."""
+        """The regions' labels, in ascending order."""
         return np.unique(self.of_bus).tolist()
 
     @property
     def coupling_branches(self) -> np.ndarray:
-        """The branches whose ends lie in two regions."""
+        """The branches whose two ends lie in different regions."""
         topology = self.grid.topology
         return np.flatnonzero(self.of_bus[topology.from_bus] != self.of_bus[topology.to_bus])
 
@@ -44,26 +46,27 @@ class Regions:
         return np.union1d(topology.from_bus[rows], topology.to_bus[rows])
 
     def buses(self, region: int) -> np.ndarray:
-        """A region's buses, coupling ones included."""
+        """Return the buses of a region, including its coupling buses."""
         return np.flatnonzero(self._inside(region))
 
     def branches(self, region: int) -> np.ndarray:
-        """The branches with both ends in a region."""
+        """Return the branches with both ends in a region."""
         inside, topology = self._inside(region), self.grid.topology
         return np.flatnonzero(inside[topology.from_bus] & inside[topology.to_bus])
 
     def generators(self, region: int) -> np.ndarray:
-        """A region's generators."""
+        """Return the generators of a region."""
         return np.flatnonzero(self._inside(region)[self.grid.topology.gen_bus])
 
     def _inside(self, region: int) -> np.ndarray:
+        """Return a mask of the buses in a region, or raise if there is no such region."""
         inside = self.of_bus == checked_setting("region", region, int)
         if not inside.any():
             raise InputError(f"There is no region {region}. Use one of: {str(self.labels)[1:-1]:.200}.")
         return inside
 
     def summary(self) -> dict[str, Any]:
-        """The counts of Table I of Chatzos, Mak and Van Hentenryck, and that of the coupling buses."""
+        """Return the counts of Table I of Chatzos, Mak and Van Hentenryck, and of the coupling buses."""
         grid = self.grid
         return {
             "buses": grid.n_bus,
@@ -76,8 +79,8 @@ class Regions:
         }
 
     def plot(self) -> "Figure":
-        """A matplotlib figure of the graph, coloured by region. Places follow the wiring, not geography."""
-        from jaxopf.data.regions.plot import draw_regions
+        """Return a matplotlib figure of the grid, coloured by region. The layout is not geographic."""
+        from jaxopf.io.plots.grid import draw_regions
 
         return draw_regions(self.grid, self.of_bus, self.coupling_branches)
 
@@ -87,13 +90,14 @@ class Regions:
 
 
 def partition(grid: Grid, regions: Any = "auto") -> Regions:
-    """Cut a grid into regions.
+    """Partition a grid into regions.
 
     Args:
-        regions: "area" or "zone" for that column of the case; one whole-number label a bus, in the order of
-            the rows; or a count, for so many regions of about equal size with few branches between them,
-            numbered from 1 and found by METIS, or without it by spectral bisection. "auto" takes the areas
-            if there are several, else the zones, else one region for each 30 buses, from 2 to 12.
+        regions: "area" or "zone" takes that column of the case. A sequence gives a whole-number label for
+            each bus, in the order of the rows. A number asks for that many regions of about equal size with
+            few branches between them. These are numbered from 1, and found by METIS, or by spectral bisection
+            if it is not installed. "auto" takes the areas if there are several, or else the zones, or else
+            makes one region for every 30 buses, at least 2 and at most 12.
     """
     require_grid(grid, "partition")
     return Regions(grid, region_labels(grid.topology, checked_setting("regions", regions, RegionChoice)))

@@ -1,1 +1,1 @@
-"""Samplers of loads. `sampler.py` says what one is, and `catalog.py` lists their names."""
+"""Samplers of load scenarios. `sampler.py` has their base class, and `catalog.py` lists them by name."""

@@ -1,4 +1,7 @@
-"""The samplers' names. A new sampler gets a line here, or an entry point in the group `jaxopf.samplers`."""
+"""The samplers by name. A new one gets a line here, or an entry point in the group `jaxopf.samplers`.
+
+The classes are named and not imported, so that the command line's help can list them without loading JAX.
+"""
 
 from jaxopf.runtime.catalog import Catalog
 
@@ -7,7 +10,7 @@ SAMPLERS = Catalog(
     "jaxopf.data.samplers.sampler:Sampler",
     {
         "uniform": "jaxopf.data.samplers.uniform:Uniform",
-        "regional": "jaxopf.data.samplers.regional:Regional",
+        "regional": "jaxopf.data.samplers.uniform:Regional",
         "opf-learn": "jaxopf.data.samplers.opf_learn:OpfLearn",
     },
 )

@@ -1,4 +1,4 @@
-"""Draw loads with a sampler."""
+"""Draw a given number of load scenarios from a sampler."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -6,26 +6,25 @@ from typing import Any
 import jax
 from jax import Array
 
+from jaxopf.batching.chunks import count_rows, join_rows, take_rows
 from jaxopf.data.samplers.catalog import SAMPLERS
 from jaxopf.data.samplers.sampler import BLOCK, Loads, Sampler
 from jaxopf.grid import Grid, require_grid
-from jaxopf.runtime.batches import count_rows, join_rows, take_rows
-from jaxopf.runtime.keys import as_key
-from jaxopf.runtime.progress import progress_bar
-from jaxopf.runtime.settings import checked_setting
+from jaxopf.runtime.settings import as_key, checked_setting
+from jaxopf.runtime.text import progress_bar
 
 
 def load_batches(sampler: Sampler, grid: Grid, key: Array, n: int, size: int) -> Iterator[Loads]:
-    """The first `n` samples of a stream, in runs of `size`. The last may be shorter."""
-    stream, held, count = sampler.stream(grid, key), [], 0
+    """Yield the first `n` samples of the sampler's stream in batches of `size`. The last may be smaller."""
+    stream, pending, count = sampler.stream(grid, key), [], 0
     for start in range(0, n, size):
         wanted = min(size, n - start)
         while count < wanted:
-            held.append(tuple(next(stream)))
-            count += count_rows(held[-1])
-        loads = join_rows(held) if len(held) > 1 else held[0]
+            pending.append(tuple(next(stream)))
+            count += count_rows(pending[-1])
+        loads = join_rows(pending) if len(pending) > 1 else pending[0]
         yield take_rows(loads, slice(wanted))
-        held, count = [take_rows(loads, slice(wanted, None))], count - wanted
+        pending, count = [take_rows(loads, slice(wanted, None))], count - wanted
 
 
 def sample_loads(
@@ -37,13 +36,15 @@ def sample_loads(
     progress: bool = False,
     **settings: Any,
 ) -> Loads:
-    """Draw `n` scenarios as (pd, qd), each (n, bus) in p.u. A larger `n` starts with the same samples.
+    """Draw `n` load scenarios, and return (pd, qd), each of shape (n, bus) in p.u.
+
+    With the same key, a larger `n` starts with the same samples.
 
     Args:
         key: A JAX random key, or a whole number as a seed.
         sampler: "uniform", "regional", "opf-learn", a name that another package adds, or a Sampler.
-        progress: Whether to show a bar on standard error.
-        settings: The sampler's own.
+        progress: Whether to show a progress bar on standard error.
+        settings: The settings of the sampler, such as `noise` for "uniform".
 
     Example:
         >>> grid = jaxopf.load_grid("pglib_opf_case14_ieee")

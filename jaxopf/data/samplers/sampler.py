@@ -1,4 +1,4 @@
-"""What a sampler of loads is."""
+"""The base class of the samplers of loads."""
 
 import itertools
 from collections.abc import Iterator
@@ -14,26 +14,35 @@ from jaxopf.grid import Grid
 from jaxopf.runtime.settings import Settings
 
 Loads = tuple[Float[Array, "batch bus"], Float[Array, "batch bus"]]
-BLOCK = 256  # samples drawn in one call, so that any number of them compiles once
+# Samples are drawn in blocks of this size, so that any number of them compiles once.
+BLOCK = 256
 
 
 @dataclass(frozen=True)
 class Sampler(Settings):
-    """A frozen dataclass of settings that draws loads in p.u. Define one of its two methods."""
+    """The base class of samplers: a frozen dataclass of settings that draws loads in p.u.
+
+    A subclass defines `draw` if its samples are independent, or `stream` if a sample depends on earlier ones.
+    """
 
     def draw(self, grid: Grid, key: Array) -> tuple[Float[Array, "bus"], Float[Array, "bus"]]:
-        """One scenario's (pd, qd). It is traced, so only `grid.topology` and the settings are concrete."""
+        """Return one scenario's (pd, qd), each of shape (bus,).
+
+        This method runs under `jit` and `vmap`, so only `grid.topology` and the settings have concrete
+        values.
+        """
         raise InputError(f"The sampler {self.name} has no draw. Define draw(grid, key) or stream(grid, key).")
 
     def stream(self, grid: Grid, key: Array) -> Iterator[Loads]:
-        """Yield batches of (pd, qd), of any sizes, without end. The key alone fixes the sequence.
+        """Yield batches of (pd, qd), of any sizes, without end. The same key must give the same sequence.
 
-        Define it where a sample depends on earlier ones. By default sample i is `draw` at `fold_in(key, i)`.
+        By default, sample i is `draw(grid, jax.random.fold_in(key, i))`.
         """
         for start in itertools.count(0, BLOCK):
-            yield _block(self, grid, key, start)
+            yield _draw_block(self, grid, key, start)
 
 
 @partial(jax.jit, static_argnums=0)
-def _block(sampler: Sampler, grid: Grid, key: Array, start: int) -> Loads:
+def _draw_block(sampler: Sampler, grid: Grid, key: Array, start: int) -> Loads:
+    """Draw the `BLOCK` samples whose numbers begin at `start`."""
     return jax.vmap(lambda i: sampler.draw(grid, jax.random.fold_in(key, i)))(start + jnp.arange(BLOCK))

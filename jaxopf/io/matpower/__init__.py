@@ -1,1 +1,1 @@
-"""MATPOWER cases: `.m` scripts, `.mat` files and PYPOWER dicts."""
+"""Read and write MATPOWER cases: `.m` scripts, `.mat` files and PYPOWER dicts."""

@@ -1,4 +1,4 @@
-"""MATPOWER's column names. Numbers count from 1, as in a case file."""
+"""The names and numbers of the columns of MATPOWER's tables. Numbers count from 1, as in a case file."""
 
 
 def _numbered(names: str, start: int = 1) -> dict[str, int]:
@@ -12,7 +12,8 @@ BRANCH = _numbered("F_BUS T_BUS BR_R BR_X BR_B RATE_A RATE_B RATE_C TAP SHIFT BR
 ANGLES = _numbered("ANGMIN ANGMAX", 12)
 DCLINE = _numbered("F_BUS T_BUS BR_STATUS PF PT QF QT VF VT PMIN PMAX QMINF QMAXF QMINT QMAXT LOSS0 LOSS1")
 
-# What each function returns, in the order of its outputs. That is not the order of the columns.
+# The constants that each of MATPOWER's index functions returns. They are in the order of its outputs, which
+# differs from the order of the columns.
 INDEX_FUNCTIONS = {
     "idx_bus": _numbered("PQ PV REF NONE") | BUS | _numbered("LAM_P LAM_Q MU_VMAX MU_VMIN", 14),
     "idx_gen": GEN
@@ -30,5 +31,6 @@ ALL_COLUMNS = {
     key: sorted(columns.keys() - {"PQ", "PV", "REF", "NONE"}, key=columns.__getitem__)
     for key, columns in zip(("bus", "gen", "branch"), INDEX_FUNCTIONS.values(), strict=False)
 }
-# A field of our own, which is 'I' if RATE_A bounds current. MATPOWER has that only as an option.
+# A field that jaxopf adds to a case. It is 'I' if RATE_A limits current, which MATPOWER itself takes only as
+# the solver option opf.flow_lim.
 FLOW_LIMIT = "flow_lim"

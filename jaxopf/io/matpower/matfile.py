@@ -1,6 +1,7 @@
 """Read the matrices, text and structs of a MATLAB level 5 file (`save -v6` or `-v7`).
 
-`scipy.io.loadmat` crashes the interpreter on some damaged files, and inflates without a bound.
+`scipy.io.loadmat` is not used, because it crashes the interpreter on some damaged files and decompresses
+without a limit on size.
 """
 
 import struct
@@ -15,10 +16,13 @@ from scipy.sparse import coo_array
 from jaxopf.errors import InputError
 from jaxopf.io.files import MAX_BYTES, read_bytes
 
+# This bounds the time that a file can take, as MAX_BYTES bounds the memory.
 MAX_ELEMENTS = 100_000
+# The format's codes for the types of data elements.
 _MATRIX, _COMPRESSED = 14, 15
 _DTYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
 _DTYPES |= {16: "u1", 17: "u2", 18: "u4"}
+# Its codes for the classes of arrays, and the bits of an array's flags.
 _STRUCT, _CHAR, _SPARSE, _NUMERIC, _OPAQUE = 2, 4, 5, range(6, 16), 17
 _COMPLEX, _LOGICAL = 0x800, 0x200
 
@@ -26,7 +30,7 @@ Element = tuple[int, memoryview]
 
 
 def read_mat(path: Path) -> dict[str, Any]:
-    """The fields of the case in a file: a struct, or loose variables."""
+    """Return the fields of the case in a MAT-file, which holds them as a struct or as loose variables."""
     data = read_bytes(path)
     order = {b"\x00\x01IM": "<", b"\x01\x00MI": ">"}.get(data[124:128])
     if order is None:
@@ -44,11 +48,14 @@ def read_mat(path: Path) -> dict[str, Any]:
 
 
 class _Reader:
+    """Parses one file of a given byte order. Damage shows as a built-in error that `read_mat` reports."""
+
     def __init__(self, order: str, path: Path) -> None:
         self.order, self.path = order, path
         self.bytes_left, self.elements_left = MAX_BYTES, MAX_ELEMENTS
 
     def variables(self, data: memoryview) -> Iterator[tuple[str, Any]]:
+        """Yield the name and value of each variable in the data after the file's header."""
         for kind, body in self._elements(data):
             if kind == _COMPRESSED:
                 ((kind, body),) = self._elements(self._inflate(body))
@@ -57,6 +64,7 @@ class _Reader:
             yield self._matrix(body, depth=0)
 
     def _charge(self, size: int = 0, elements: int = 0) -> None:
+        """Count decompressed bytes and data elements against their limits."""
         self.bytes_left -= size
         self.elements_left -= elements
         if self.bytes_left < 0 or self.elements_left < 0:
@@ -72,7 +80,11 @@ class _Reader:
         return memoryview(data)
 
     def _elements(self, data: memoryview) -> Iterator[Element]:
-        """Each is a type, a size and a body padded to 8 bytes. Up to 4 bytes are packed beside the type."""
+        """Yield the type and body of each data element.
+
+        An element is a type, a size and a body, padded to 8 bytes unless it is compressed. In the small
+        format, type and size share 4 bytes and the body takes the other 4.
+        """
         at = 0
         while at < len(data):
             self._charge(elements=1)
@@ -89,7 +101,11 @@ class _Reader:
         return np.frombuffer(element[1], self.order + _DTYPES[element[0]])
 
     def _matrix(self, body: memoryview, depth: int) -> tuple[str, Any]:
-        """A name and a value. Cells, objects, deeper structs and sparse non-real matrices are None."""
+        """Return an array's name and value.
+
+        The value is None for what a case does not need: cells, objects, structs nested over two deep, and
+        sparse matrices that are complex or logical.
+        """
         if not body:
             return "", np.zeros((0, 0))
         head, *parts = self._elements(body)
@@ -102,9 +118,9 @@ class _Reader:
             return name, np.zeros((0, 0))
         if kind in _NUMERIC:
             value = self._numbers(parts[2]).reshape(shape, order="F")
-            return name, value + 1j * self._numbers(parts[3]).reshape(
-                shape, order="F"
-            ) if flags & _COMPLEX else value
+            if flags & _COMPLEX:
+                value = value + 1j * self._numbers(parts[3]).reshape(shape, order="F")
+            return name, value
         if kind == _SPARSE and not flags & (_COMPLEX | _LOGICAL):
             return name, self._sparse(shape, *parts[2:5])
         if kind == _CHAR:
@@ -118,13 +134,12 @@ class _Reader:
         return name, None
 
     def _sparse(self, shape: list[int], *parts: Element) -> coo_array:
-        """From each entry's row, each column's first entry, and the values. SciPy checks the indices."""
+        """Build a matrix from its compressed sparse columns. SciPy checks that the indices are in range."""
         rows, starts, values = map(self._numbers, parts)
         entry = np.arange(min(len(rows), int(starts[-1])))
         columns = np.searchsorted(starts, entry, side="right") - 1
-        return coo_array(
-            (values[entry].astype(float), (rows[entry].astype(int), columns)), (shape[0], shape[1])
-        )
+        indices = rows[entry].astype(int), columns
+        return coo_array((values[entry].astype(float), indices), (shape[0], shape[1]))
 
 
 def _text(data: memoryview) -> str:

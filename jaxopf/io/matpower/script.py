@@ -1,26 +1,34 @@
-"""Read a `.m` case by evaluating its assignments. Any other statement is refused, and nothing is run."""
+"""Read and write the text of a `.m` case.
 
-from collections.abc import Sequence
+Reading evaluates the file's assignments and `if` blocks with a small interpreter. Any other statement is
+refused, and the file is never executed.
+"""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.sparse import coo_array
 
 from jaxopf.io.files import read_text
-from jaxopf.io.matpower.columns import INDEX_FUNCTIONS
-from jaxopf.io.matpower.expressions import SAVE_PLAIN, TERM, Evaluator
+from jaxopf.io.matpower.columns import ALL_COLUMNS, INDEX_FUNCTIONS
+from jaxopf.io.matpower.expressions import TERM_COST, USE_SAVECASE, Evaluator
 from jaxopf.io.matpower.scanner import Scanner
 
 _SEPARATORS = ("\n", ";", ",")
 _BLOCKS = ("if", "for", "parfor", "while", "switch", "try")
 _ENDS = ("end", "endif", "endfor", "endwhile", "endswitch", "end_try_catch", "endfunction")
-_VERSION_1 = ("baseMVA", "bus", "gen", "branch", "areas", "gencost")
+_VERSION_1_OUTPUTS = ("baseMVA", "bus", "gen", "branch", "areas", "gencost")
+# A name that MATLAB accepts for a function, and so for a `.m` file.
+FUNCTION_NAME = re.compile(r"(?!(?:case|end|for|function|if|switch|while)$)[A-Za-z]\w{0,62}", re.ASCII)
 
 
 @np.errstate(all="ignore")
 def read_script(path: Path) -> tuple[dict[str, Any], dict[str, Sequence[int]], str]:
-    """The fields of a case, for each table the line of each row, and the name on its function line."""
-    script = _Script(Scanner(read_text(path), str(path)))
+    """Return a case's fields, the line of each row of each table, and the name on its function line."""
+    script = _Interpreter(Scanner(read_text(path), str(path)))
     outputs, title = script.header()
     if outputs == ["chgtab"]:
         raise script.scan.error(
@@ -34,16 +42,23 @@ def read_script(path: Path) -> tuple[dict[str, Any], dict[str, Sequence[int]], s
 
 
 def _fields(outputs: list[str], variables: dict[str, Any]) -> dict[str, str]:
-    """The variable that holds each field of the case."""
+    """Map each field of the case to the variable that holds it.
+
+    A function of version 1 returns each table as an output of its own, and one of version 2 returns a struct.
+    Without a function line, the case is a struct with a bus field, or else the loose variables.
+    """
     if len(outputs) > 1:
-        return dict(zip(_VERSION_1, outputs, strict=False))
+        return dict(zip(_VERSION_1_OUTPUTS, outputs, strict=False))
     structs = [name[:-4] for name in variables if name.lower().endswith(".bus")]
-    struct = outputs[0] if outputs else "mpc" if "mpc" in structs else next(iter(structs), "")
+    guess = "mpc" if "mpc" in structs else next(iter(structs), "")
+    struct = outputs[0] if outputs else guess
     prefix = f"{struct}." if struct else ""
     return {name.removeprefix(prefix): name for name in variables if name.startswith(prefix)}
 
 
-class _Script(Evaluator):
+class _Interpreter(Evaluator):
+    """Evaluates a script's statements. `lines` has the line of each row of each table that is written out."""
+
     def __init__(self, scanner: Scanner) -> None:
         super().__init__(scanner)
         self.lines: dict[str, Sequence[int]] = {}
@@ -51,14 +66,14 @@ class _Script(Evaluator):
         self._open_ifs = 0
 
     def header(self) -> tuple[list[str], str]:
-        """Pass the function line, if there is one, and return its outputs and its name."""
+        """Consume the function line, if there is one, and return its outputs and its name."""
         while self.scan.accept(*_SEPARATORS):
             pass
         if not self.scan.accept("function", "Function", "FUNCTION"):
             return [], ""
         outputs = self._names() if self.scan.accept("[") else [self.scan.name()]
         returns, title = self.scan.accept("="), self.scan.word
-        # Tools put the file's name here, valid or not. MATLAB pays it no heed either.
+        # Tools put the file's name here even if it is no valid name. MATLAB ignores it, so skip the rest.
         while self.scan.word not in (*_SEPARATORS, ""):
             self.scan.advance()
         return outputs if returns else [], title
@@ -88,6 +103,7 @@ class _Script(Evaluator):
             raise scan.unexpected("'end'")
 
     def _finish(self) -> None:
+        """Check that only further functions follow the `end` of the first."""
         while self.scan.accept(*_SEPARATORS):
             pass
         if self.scan.word not in ("function", ""):
@@ -99,15 +115,15 @@ class _Script(Evaluator):
         while word == "elseif":
             condition = self.numeric(self.expression())
             if self.scan.word not in _SEPARATORS:
-                raise self.scan.error(f"this condition is not evaluated. {SAVE_PLAIN}")
-            self.spend(condition.size)
+                raise self.scan.error(f"this condition is not evaluated. {USE_SAVECASE}")
+            self.charge(condition.size)
             if condition.size and condition.all():
                 break
             word = self._skip_to("else", "elseif", *_ENDS)
         self._open_ifs += word not in _ENDS
 
     def _skip_to(self, *stops: str) -> str:
-        """Pass everything up to and including one of `stops` in this block, and return it."""
+        """Skip tokens through the first of `stops` outside nested blocks and brackets, and return it."""
         blocks = brackets = 0
         while self.scan.kind != "eof":
             word = self.scan.word
@@ -120,6 +136,7 @@ class _Script(Evaluator):
         raise self.scan.unexpected("'end'")
 
     def _statement(self) -> None:
+        """Evaluate an assignment, or `define_constants`. Refuse any other statement."""
         if self.scan.accept("["):
             return self._unpack(self._names())
         if self.scan.kind != "name":
@@ -135,10 +152,11 @@ class _Script(Evaluator):
         else:
             cause = f"the statement that starts with {name[:40]!r} is not evaluated, and could alter the data"
             raise self.scan.error(
-                f"{cause}. If it is a title, put % before it. Otherwise: {SAVE_PLAIN}", line
+                f"{cause}. If it is a title, put % before it. Otherwise: {USE_SAVECASE}", line
             )
 
     def _names(self) -> list[str]:
+        """Consume a list of outputs such as `[a, ~, b]`, after its opening bracket."""
         names = []
         while not self.scan.accept("]"):
             names.append(self.scan.accept("~") or self.scan.name())
@@ -146,11 +164,12 @@ class _Script(Evaluator):
         return names
 
     def _unpack(self, names: list[str]) -> None:
+        """Evaluate the rest of a statement such as `[PQ, PV, REF] = idx_bus`."""
         self.scan.expect("=")
         constants = INDEX_FUNCTIONS.get(self.scan.word, {})
         if not 0 < len(names) <= len(constants):
             raise self.scan.error(
-                f"only the outputs of {', '.join(INDEX_FUNCTIONS)} are unpacked. {SAVE_PLAIN}"
+                f"only the outputs of {', '.join(INDEX_FUNCTIONS)} are unpacked. {USE_SAVECASE}"
             )
         self.scan.advance()
         if self.scan.accept("("):
@@ -158,11 +177,13 @@ class _Script(Evaluator):
         self._bind(names, constants)
 
     def _bind(self, names: list[str], constants: dict[str, int]) -> None:
-        self.spend(TERM * len(names))
+        """Assign the constants, in their order, to these names."""
+        self.charge(TERM_COST * len(names))
         for name, number in zip(names, constants.values(), strict=False):
             self._assign(name, np.array([[number]], float))
 
     def _assign(self, name: str, value: Any) -> None:
+        """Set a variable. An array that was not just written out is copied, as MATLAB assigns by value."""
         if name in self._structs:
             raise self.scan.error(
                 f"this replaces all of {name[:40]}. Remove it, or the assignments before it."
@@ -170,18 +191,58 @@ class _Script(Evaluator):
         if "." in name:
             self._structs.add(name.partition(".")[0])
         self.lines.pop(name, None)
-        if value is self.literal[0]:
-            self.lines[name], self.literal = self.literal[1], (None, ())
+        if value is self.last_literal[0]:
+            self.lines[name], self.last_literal = self.last_literal[1], (None, ())
         elif isinstance(value, np.ndarray):
             value = self._map(np.copy, value)
         self.variables[name] = value
 
     def _assign_part(self, name: str) -> None:
+        """Evaluate the rest of a statement `name(rows, columns) = value`."""
         index = self.subscripts(name)
         self.scan.expect("=")
         value, shape = self.numeric(self.expression()), (index[0].size, index[1].size)
         if value.size != 1 and value.shape != shape and not (1 in shape and value.shape == shape[::-1]):
             raise self.scan.error(
-                f"values of shape {value.shape} do not fit this part of {name}. {SAVE_PLAIN}"
+                f"values of shape {value.shape} do not fit this part of {name}. {USE_SAVECASE}"
             )
         self.variables[name][index] = value if value.size == 1 else value.reshape(shape)
+
+
+def write_script(case: Mapping[str, Any], path: Path, name: str) -> Iterator[str]:
+    """Yield the lines of a `.m` file at `path` that defines the case of the grid called `name`."""
+    yield f"function mpc = {path.stem if FUNCTION_NAME.fullmatch(path.stem) else 'saved_case'}"
+    # `repr` escapes any line break in the name, which would end the comment and start code.
+    yield f"% The grid {name!r}, written by jaxopf."
+    for key, value in case.items():
+        if isinstance(value, str):
+            yield f"mpc.{key} = '{value}';"
+        elif isinstance(value, coo_array):
+            parts = (f"[{_format_numbers(part, ' ')}]" for part in (value.row + 1, value.col + 1, value.data))
+            yield f"mpc.{key} = sparse({', '.join(parts)}, {value.shape[0]}, {value.shape[1]});"
+        elif np.ndim(value) == 0:
+            yield f"mpc.{key} = {_format_numbers([value], '')};"
+        else:
+            yield from _table_lines(key, np.asarray(value))
+
+
+def _table_lines(key: str, table: np.ndarray) -> Iterator[str]:
+    """Yield the lines that assign one table, under a comment with its columns' names where known."""
+    yield ""
+    if key in ALL_COLUMNS:
+        yield "\t".join(["%", *ALL_COLUMNS[key][: table.shape[1]]])
+    yield f"mpc.{key} = ["
+    yield from ("\t" + _format_numbers(row, "\t") + ";" for row in table)
+    yield "];"
+
+
+def _format_numbers(values: np.ndarray | list[object], separator: str) -> str:
+    """Join numbers in MATLAB's syntax.
+
+    Fifteen digits hide the rounding from a change of units. Whole numbers get sixteen, enough for any bus
+    number.
+    """
+    texts = (
+        f"{x:.16g}" if x.is_integer() and x else f"{x:z.15g}" for x in np.asarray(values, float).tolist()
+    )
+    return separator.join(texts).replace("inf", "Inf").replace("nan", "NaN")

@@ -1,6 +1,7 @@
-"""pandapower's own per-unit model of a net. No other file uses a private name of pandapower's.
+"""Get pandapower's own per-unit model of a net. No other file uses pandapower's private names.
 
-Its public converter, `to_ppc`, drops what is out of service and does not say which row an element became.
+Its public converter, `to_ppc`, will not do: it drops what is out of service, and does not say which row an
+element became.
 """
 
 import importlib
@@ -11,10 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxopf.errors import InputError
-from jaxopf.io.pandapower.checks import flag
-from jaxopf.io.pandapower.generators import FLEXIBLE
+from jaxopf.io.pandapower.checks import flags
+from jaxopf.validation.source import CONTROLLABLE_TABLES
 
-_TESTED = "3.5"
+_TESTED_VERSION = "3.5"
+# The options of `runpp` that are the same for every net.
 _RUN_OPTIONS = {
     "algorithm": "nr",
     "init": "auto",
@@ -28,7 +30,8 @@ _RUN_OPTIONS = {
     "numba": False,
     "lightsim2grid": False,
 }
-_MODEL_OPTIONS = {  # a net's `user_pf_options` overrule these
+# The options that shape the model. A net's `user_pf_options` overrule them.
+_MODEL_OPTIONS = {
     "calculate_voltage_angles": True,
     "consider_line_temperature": False,
     "neglect_open_switch_branches": False,
@@ -38,13 +41,13 @@ _MODEL_OPTIONS = {  # a net's `user_pf_options` overrule these
 }
 
 
-class Model(NamedTuple):
-    """Tables in PYPOWER's columns, and where the net's elements are in them.
+class InternalModel(NamedTuple):
+    """pandapower's bus and branch tables, in PYPOWER's columns, and where the net's elements are in them.
 
     Attributes:
-        bus_rows: By the net's bus index, the row of `bus`.
-        branch_rows: For each of the net's tables, its first row of `branch` and the one after its last.
-        inner_buses: For each table whose elements have a bus inside them, the indices that those were given.
+        bus_rows: The row of `bus` for each bus index of the net.
+        branch_rows: For each of the net's tables, the start and stop of its rows in `branch`.
+        inner_buses: For each table whose elements contain a bus (trafo3w, xward), the indices of those buses.
         switches: The indices of the switches that have an impedance, and so are branches.
     """
 
@@ -56,38 +59,42 @@ class Model(NamedTuple):
     switches: np.ndarray
 
 
-def internal_model(net: Any) -> Model:
-    """The model without the controllable injections, which become generators. It changes the net."""
-    set_options = _function("auxiliary", "_init_runpp_options")
-    options = _RUN_OPTIONS | {key: net.user_pf_options.get(key, was) for key, was in _MODEL_OPTIONS.items()}
+def internal_model(net: Any) -> InternalModel:
+    """Return the model of the net without its controllable injections, which become generators instead.
+
+    This changes the net: pandapower adds auxiliary elements to it, such as two gens for each DC line.
+    """
+    set_options = _private_function("auxiliary", "_init_runpp_options")
+    options = _RUN_OPTIONS | {key: net.user_pf_options.get(key, v) for key, v in _MODEL_OPTIONS.items()}
     try:
         inspect.signature(set_options).bind(net, **options)
     except TypeError:
-        raise _moved("the arguments of auxiliary._init_runpp_options") from None
+        raise _changed_error("the arguments of auxiliary._init_runpp_options") from None
     set_options(net, **options)
-    _function("auxiliary", "_add_auxiliary_elements")(net)
-    whole = {name: net[name] for name in FLEXIBLE}
-    for name, table in whole.items():
-        net[name] = table[flag(table, "in_service") & ~flag(table, "controllable")]
-    tables = _function("pd2ppc", "_pd2ppc")(net)[0]
-    net.update(whole)
+    _private_function("auxiliary", "_add_auxiliary_elements")(net)
+    originals = {name: net[name] for name in CONTROLLABLE_TABLES}
+    for name, table in originals.items():
+        net[name] = table[flags(table, "in_service") & ~flags(table, "controllable")]
+    tables = _private_function("pd2ppc", "_pd2ppc")(net)[0]
+    net.update(originals)
     try:
         rows = net["_pd2ppc_lookups"]
         switches = net.switch.index[net["_impedance_bb_switches"] if "switch" in rows["branch"] else []]
-        return Model(tables["bus"], tables["branch"], rows["bus"], rows["branch"], rows["aux"], switches)
+        bus, branch = tables["bus"], tables["branch"]
+        return InternalModel(bus, branch, rows["bus"], rows["branch"], rows["aux"], switches)
     except KeyError as error:
-        raise _moved(f"its record {error}") from None
+        raise _changed_error(f"its record {error}") from None
 
 
-def _function(module: str, name: str) -> Any:
+def _private_function(module: str, name: str) -> Any:
     try:
         return getattr(importlib.import_module(f"pandapower.{module}"), name)
     except (ImportError, AttributeError):
-        raise _moved(f"{module}.{name}") from None
+        raise _changed_error(f"{module}.{name}") from None
 
 
-def _moved(what: str) -> InputError:
+def _changed_error(what: str) -> InputError:
     return InputError(
         f"pandapower {version('pandapower')} has changed {what}, which jaxopf needs to read a net. "
-        f'Upgrade jaxopf, or run pip install "pandapower=={_TESTED}.*".'
+        f'Upgrade jaxopf, or run pip install "pandapower=={_TESTED_VERSION}.*".'
     )

@@ -1,70 +1,69 @@
-"""A pandapower net to a Grid. pandapower's own power-flow model supplies the buses and branches."""
+"""Convert a pandapower net to a Grid. pandapower's own power-flow model supplies the buses and branches."""
 
 import copy
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.sparse import coo_array, diags_array
+from scipy.sparse.linalg import splu
 
-from jaxopf.grid import ISOLATED, PQ, PV, REFERENCE, Grid, Role, islands
+from jaxopf.grid import ISOLATED, PQ, PV, REFERENCE, Grid, NoOpfReason, Role, islands
 from jaxopf.io.build import build_grid
-from jaxopf.io.pandapower.checks import check_net, number, reporting
-from jaxopf.io.pandapower.generators import FLEXIBLE, dc_lines, list_generators, read_costs
-from jaxopf.io.pandapower.internal import Model, internal_model
-from jaxopf.io.pandapower.loads import zip_shares
-from jaxopf.io.pandapower.start import starting_angles
-from jaxopf.io.place import Place, marked
-
-# `Topology.origin[ORIGIN + table]` has one row an element: its index, then the Grid's rows that stand for it.
-ORIGIN = "pandapower_"
+from jaxopf.io.pandapower import injections
+from jaxopf.io.pandapower.checks import check_net, numbers, translating_errors
+from jaxopf.io.pandapower.internal import InternalModel, internal_model
+from jaxopf.validation.source import PANDAPOWER_ORIGIN, Source, element_labels, first_true
 
 
-def grid_from_net(source: Any, name: str, place: Place) -> Grid:
-    """The grid that `runpp` solves, with the limits and costs of `runopp`. Works on a copy of the net."""
-    with reporting(place):
-        net = copy.deepcopy(source)
-        check_net(net, place)
+def grid_from_net(original: Any, name: str, source: Source) -> Grid:
+    """Return the grid that `runpp` solves, with the limits and costs of `runopp`. The net is not changed."""
+    with translating_errors(source):
+        net = copy.deepcopy(original)
+        check_net(net, source)
         gen_count = len(net.gen)
         model = internal_model(net)
-        gens = list_generators(net, gen_count, model.inner_buses.get("xward", []))
+        gens = injections.list_generators(net, gen_count, model.inner_buses.get("xward", []))
         row_of, buses = _bus_arrays(net, model, gens)
         arrays = buses | _branch_arrays(net, model, row_of, buses["bus_type"])
         bus_row = row_of[model.bus_rows]
         arrays |= _gen_arrays(gens, bus_row[gens.bus.to_numpy()], buses, float(net.sn_mva))
         arrays |= _voltage_limits(net, model, gens, bus_row, arrays)
-        arrays |= zip_shares(net, gens, bus_row, arrays, place)
-        arrays["va"] = starting_angles(arrays)
-        costs, no_cost = read_costs(net, gens, place)
+        arrays |= injections.zip_shares(net, gens, bus_row, arrays, source)
+        arrays["va"] = _starting_angles(arrays)
+        costs, cost_reasons = injections.read_costs(net, gens, source)
         origin = _origin(net, model, gens, bus_row)
-        place = Place(place.source, labels=element_labels(origin, len(gens), len(arrays["r"])))
+        source = replace(source, labels=element_labels(origin, len(gens), len(arrays["r"])))
         ends = origin.get("dcline", np.zeros((0, 3), int))
-        links, one_ended = dc_lines(net, ends[:, 1:], arrays["gen_on"])
-        no_opf = "\n".join([*no_cost, _unfit(gens, arrays, ends[one_ended, 0], place)])
-        for row in marked((arrays["bus_type"] == ISOLATED) & (arrays["pd"] != 0)):
-            place.warn(
+        dc_fields, one_ended = injections.read_dc_lines(net, ends[:, 1:], arrays["gen_on"])
+        reasons = cost_reasons + _unsupported(gens, arrays, ends[one_ended, 0], source)
+        for row in first_true((arrays["bus_type"] == ISOLATED) & (arrays["pd"] != 0)):
+            source.warn(
                 f"no slack reaches bus {arrays['bus_id'][row]}, so its load is not served, as in runpp."
             )
     return build_grid(
         name=name,
-        place=place,
+        source=source,
         base_mva=float(net.sn_mva),
         flow_limit="current",
-        no_opf=no_opf,
-        origin={ORIGIN + table: rows for table, rows in origin.items()},
-        one_reference=_shares_an_island(arrays),
+        no_opf_reasons=reasons,
+        origin={PANDAPOWER_ORIGIN + table: rows for table, rows in origin.items()},
+        one_reference=_references_share_an_island(arrays),
         **arrays,
-        **links,
+        **dc_fields,
         **costs,
     )
 
 
-def _bus_arrays(net: Any, model: Model, gens: Any) -> tuple[np.ndarray, dict[str, Any]]:
-    """The Grid's row for each of pandapower's internal buses, and the bus arrays.
+def _bus_arrays(net: Any, model: InternalModel, gens: Any) -> tuple[np.ndarray, dict[str, Any]]:
+    """Return the Grid's row for each of pandapower's internal buses, and the Grid's bus arrays.
 
-    Buses joined by closed switches share the row and number of the first. Inner buses (star points, the loose
-    ends at open switches) come last, numbered on from the net's largest index.
+    Buses joined by closed switches share the row and number of the first of them. Inner buses (star points,
+    and the loose ends of branches at open switches) come last, numbered on from the net's largest index.
     """
     import pandas
-    from pandapower.pypower import idx_bus as at
+    from pandapower.pypower import idx_bus as idx
 
     lookup, index = model.bus_rows, net.bus.index.to_numpy()
     ends = np.sort(model.branch[:, :2].astype(int).ravel())
@@ -78,18 +77,21 @@ def _bus_arrays(net: Any, model: Model, gens: Any) -> tuple[np.ndarray, dict[str
     return row_of, {
         "bus_id": np.r_[index[first], index.max() + 1 + np.arange(inner)],
         "zone": np.pad(zone[first], (0, inner)),
-        "va": np.deg2rad(bus[at.VA]),
-        **{name: bus[getattr(at, name.upper())] for name in ("bus_type", "base_kv", "vm", "vmin", "vmax")},
-        **{name: bus[getattr(at, name.upper())] / base for name in ("pd", "qd", "gs", "bs")},
+        "va": np.deg2rad(bus[idx.VA]),
+        **{name: bus[getattr(idx, name.upper())] for name in ("bus_type", "base_kv", "vm", "vmin", "vmax")},
+        **{name: bus[getattr(idx, name.upper())] / base for name in ("pd", "qd", "gs", "bs")},
     }
 
 
-def _branch_arrays(net: Any, model: Model, row_of: np.ndarray, bus_type: np.ndarray) -> dict[str, Any]:
-    from pandapower.pypower import idx_brch as at
+def _branch_arrays(
+    net: Any, model: InternalModel, row_of: np.ndarray, bus_type: np.ndarray
+) -> dict[str, Any]:
+    """Return the Grid's branch arrays. `row_of` maps pandapower's internal buses to the Grid's rows."""
+    from pandapower.pypower import idx_brch as idx
 
     branch = model.branch.T
-    from_bus, to_bus = row_of[branch[[at.F_BUS, at.T_BUS]].astype(int)]
-    rate = np.where(branch[at.RATE_A] > 0, branch[at.RATE_A] / float(net.sn_mva), np.inf)
+    from_bus, to_bus = row_of[branch[[idx.F_BUS, idx.T_BUS]].astype(int)]
+    rate = np.where(branch[idx.RATE_A] > 0, branch[idx.RATE_A] / float(net.sn_mva), np.inf)
     for name, (start, stop) in model.branch_rows.items():
         # The power-flow model puts in a placeholder rating where runopp has none.
         if name != "impedance" and "max_loading_percent" not in net[name]:
@@ -97,28 +99,30 @@ def _branch_arrays(net: Any, model: Model, row_of: np.ndarray, bus_type: np.ndar
     return {
         "from_bus": from_bus,
         "to_bus": to_bus,
-        "r": branch[at.BR_R],
-        "x": branch[at.BR_X],
-        "r_asym": branch[at.BR_R_ASYM],
-        "x_asym": branch[at.BR_X_ASYM],
-        "g_fr": branch[at.BR_G] / 2,
-        "b_fr": branch[at.BR_B] / 2,
-        "g_to": (branch[at.BR_G] + branch[at.BR_G_ASYM]) / 2,
-        "b_to": (branch[at.BR_B] + branch[at.BR_B_ASYM]) / 2,
-        "tap": branch[at.TAP],
-        "shift": np.deg2rad(branch[at.SHIFT]),
+        "r": branch[idx.BR_R],
+        "x": branch[idx.BR_X],
+        "r_asym": branch[idx.BR_R_ASYM],
+        "x_asym": branch[idx.BR_X_ASYM],
+        "g_fr": branch[idx.BR_G] / 2,
+        "b_fr": branch[idx.BR_B] / 2,
+        "g_to": (branch[idx.BR_G] + branch[idx.BR_G_ASYM]) / 2,
+        "b_to": (branch[idx.BR_B] + branch[idx.BR_B_ASYM]) / 2,
+        "tap": branch[idx.TAP],
+        "shift": np.deg2rad(branch[idx.SHIFT]),
         "rate": rate,
-        "branch_on": (branch[at.BR_STATUS] != 0) & (bus_type[[from_bus, to_bus],] != ISOLATED).all(axis=0),
+        "branch_on": (branch[idx.BR_STATUS] != 0) & (bus_type[[from_bus, to_bus],] != ISOLATED).all(axis=0),
     }
 
 
 def _gen_arrays(gens: Any, gen_bus: np.ndarray, buses: dict[str, Any], base: float) -> dict[str, Any]:
+    """Return the Grid's generator arrays, and the bus types adjusted to them."""
     on = gens.on.to_numpy() & (buses["bus_type"][gen_bus] != ISOLATED)
-    flexible = gens.table.isin(FLEXIBLE).to_numpy()
-    # By MATPOWER's rules too, a gen then holds its voltage if it is switched on, and an injection never.
+    is_injection = gens.table.isin(injections.CONTROLLABLE_TABLES).to_numpy()
+    # A PQ bus whose generators can all regulate becomes PV. Then, by MATPOWER's rules too, a gen holds its
+    # voltage once it is switched on, and an injection never does.
     bus_type = buses["bus_type"].copy()
-    standby = np.setdiff1d(gen_bus[~flexible], gen_bus[flexible])
-    bus_type[standby[bus_type[standby] == PQ]] = PV
+    only_gens = np.setdiff1d(gen_bus[~is_injection], gen_bus[is_injection])
+    bus_type[only_gens[bus_type[only_gens] == PQ]] = PV
     return {
         "bus_type": bus_type,
         "gen_bus": gen_bus,
@@ -127,23 +131,27 @@ def _gen_arrays(gens: Any, gen_bus: np.ndarray, buses: dict[str, Any], base: flo
             (gens.role == Role.SLACK) & (bus_type[gen_bus] != REFERENCE), Role.VOLTAGE, gens.role
         ),
         "slack_weight": gens.slack_weight.to_numpy(),
-        "vg": np.where(flexible, buses["vm"][gen_bus], gens.vg),
+        "vg": np.where(is_injection, buses["vm"][gen_bus], gens.vg),
         **{name: gens[name].to_numpy() / base for name in ("pg", "qg", "pmin", "pmax", "qmin", "qmax")},
     }
 
 
 def _voltage_limits(
-    net: Any, model: Model, gens: Any, bus_row: np.ndarray, arrays: dict[str, Any]
+    net: Any, model: InternalModel, gens: Any, bus_row: np.ndarray, arrays: dict[str, Any]
 ) -> dict[str, Any]:
-    """The tightest of a row's buses and generators, or the set-point of one that is not controllable."""
+    """Return `vmin` and `vmax`: at each bus, the tightest limits of its joined buses and its generators.
+
+    An inner bus takes the limits of its element's bus. Where an ext_grid or a gen is not controllable, both
+    limits are its set-point.
+    """
     on, limits = arrays["gen_on"], {}
     fixed = on & gens.fixed.to_numpy()
-    for name, column, tighter, none in (
+    for name, column, tighter, unlimited in (
         ("vmin", "min_vm_pu", np.maximum, -np.inf),
         ("vmax", "max_vm_pu", np.minimum, np.inf),
     ):
         limit = limits[name] = arrays[name].copy()
-        tighter.at(limit, bus_row[net.bus.index], number(net.bus, column, none))
+        tighter.at(limit, bus_row[net.bus.index], numbers(net.bus, column, unlimited))
         for table, inner in model.inner_buses.items():
             limit[bus_row[inner]] = limit[bus_row[net[table]["hv_bus" if table == "trafo3w" else "bus"]]]
         tighter.at(limit, arrays["gen_bus"][on], gens[name].to_numpy()[on])
@@ -151,7 +159,8 @@ def _voltage_limits(
     return limits
 
 
-def _origin(net: Any, model: Model, gens: Any, bus_row: np.ndarray) -> dict[str, np.ndarray]:
+def _origin(net: Any, model: InternalModel, gens: Any, bus_row: np.ndarray) -> dict[str, np.ndarray]:
+    """Map each table of the net to an array: each element's index, then the Grid's rows that stand for it."""
     origin = {"bus": np.c_[net.bus.index, bus_row[net.bus.index]]}
     for name, (start, stop) in model.branch_rows.items():
         index = model.switches if name == "switch" else net[name].index
@@ -163,31 +172,51 @@ def _origin(net: Any, model: Model, gens: Any, bus_row: np.ndarray) -> dict[str,
     return {name: rows.astype(np.int64) for name, rows in origin.items()}
 
 
-def element_labels(origin: dict[str, np.ndarray], gen_count: int, branch_count: int) -> dict[str, list[str]]:
-    """What the net calls each generator and branch of the Grid."""
-    labels = {"gen": [""] * gen_count, "branch": [""] * branch_count}
-    for name in origin.keys() - {"bus"}:
-        axis = "gen" if name in ("ext_grid", "gen", "xward", "dcline", *FLEXIBLE) else "branch"
-        for index, *rows in origin[name].tolist():
-            for row in rows:
-                labels[axis][row] = f"{name.removesuffix('_branch')} {index}"
-    return labels
+def _unsupported(
+    gens: Any, arrays: dict[str, Any], one_ended: np.ndarray, source: Source
+) -> list[NoOpfReason]:
+    """Return a reason for the first element that leaves the OPF undefined, if there is one.
 
-
-def _unfit(gens: Any, arrays: dict[str, Any], one_ended: np.ndarray, place: Place) -> str:
-    """The first thing that leaves the OPF undefined, or ""."""
+    `one_ended` has the indices of the DC lines with only one end in service.
+    """
     for index in one_ended:
         cause = f"One end of dcline {index} is at a bus that is out of service or that no slack reaches"
-        place.warn(f"{cause}. The other keeps its set-point, as in runpp.")
-        return f"{cause}. Take the line out of service."
-    for row in marked(arrays["gen_on"] & gens.lacks_curve):
-        cause = f"The capability curve of {place.labels['gen'][row]} is not in q_capability_curve_table"
-        return f"{cause}. Add it, or set reactive_capability_curve to False."
-    return ""
+        source.warn(f"{cause}. The other keeps its set-point, as in runpp.")
+        return [NoOpfReason(f"{cause}. Take the line out of service.")]
+    for row in first_true(arrays["gen_on"] & gens.lacks_curve):
+        cause = f"The capability curve of {source.labels['gen'][row]} is not in q_capability_curve_table"
+        return [NoOpfReason(f"{cause}. Add it, or set reactive_capability_curve to False.")]
+    return []
 
 
-def _shares_an_island(arrays: dict[str, Any]) -> bool:
-    """Whether branches in service join two reference buses."""
+def _references_share_an_island(arrays: dict[str, Any]) -> bool:
+    """Return whether branches in service connect any two reference buses."""
     ends = (arrays[end][arrays["branch_on"]] for end in ("from_bus", "to_bus"))
     island = islands(len(arrays["pd"]), *ends)[arrays["bus_type"] == REFERENCE]
     return len(set(island)) < len(island)
+
+
+def _starting_angles(arrays: Mapping[str, Any]) -> np.ndarray:
+    """Return starting angles from a DC power flow, with flow = (va_from - va_to - shift) / |z|.
+
+    Unlike a MATPOWER case, a net has no voltages of its own, and from a flat start Newton's method fails on a
+    transformer that shifts by 150 degrees. The weights 1 / |z| are positive, unlike 1 / x, so the system is
+    nonsingular with resistive and series-compensated lines too.
+    """
+    size, angles = len(arrays["va"]), arrays["va"].copy()
+    weight = 1 / np.hypot(arrays["r"], arrays["x"])
+    on = np.flatnonzero(arrays["branch_on"])
+    ends = np.r_[arrays["from_bus"][on], arrays["to_bus"][on]]
+    signs, rows = np.repeat([1.0, -1.0], len(on)), np.tile(np.arange(len(on)), 2)
+    incidence = coo_array((signs, (rows, ends)), (len(on), size)).tocsr()
+    laplacian = (incidence.T @ diags_array(weight[on]) @ incidence).tocsc()
+
+    free = np.isin(arrays["bus_type"], (PQ, PV))
+    angles[free] = 0
+    generation = np.bincount(arrays["gen_bus"], np.where(arrays["gen_on"], arrays["pg"], 0), size)
+    power = generation - arrays["pd"] - arrays["gs"] + incidence.T @ (weight * arrays["shift"])[on]
+    power -= laplacian @ angles
+    # Invalid numbers are left for `build_grid`, which names their element.
+    if free.any() and np.isfinite(laplacian.data).all() and np.isfinite(power[free]).all():
+        angles[free] = splu(laplacian[free][:, free]).solve(power[free])
+    return angles

@@ -1,1 +1,1 @@
-"""Drawings of a grid. matplotlib is imported only when one is made."""
+"""Drawings of a grid. matplotlib is imported only when a drawing is made."""

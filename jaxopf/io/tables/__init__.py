@@ -1,1 +1,1 @@
-"""Text tables in MW, by the case's own ids: loads in, dispatch out."""
+"""Tables in MW, keyed by the case's own ids: loads are read, and dispatches and results are written."""

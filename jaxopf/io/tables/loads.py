@@ -1,7 +1,8 @@
 """Read a table of loads in MW and MVAr, keyed by the case's bus ids.
 
-The long layout has the columns bus, pd and qd. The wide one has pd_ID and qd_ID for each bus, and a row for
-each scenario. Either may have a column that names the scenario.
+The long layout has the columns bus, pd and qd, and a row for each bus of each scenario. The wide layout has
+the columns pd_ID and qd_ID for each bus, and a row for each scenario. Either may have columns that name the
+scenario.
 """
 
 import re
@@ -18,50 +19,60 @@ from jaxopf.io.files import read_bytes, read_text
 from jaxopf.io.tables.spreadsheet import Row, find_table, read_numbers
 from jaxopf.runtime.atomic import PathLike, as_path
 
-_LABELS = ("scenario", "sample", "snapshot", "timestamp", "datetime", "time", "date", "hour")
+# The headings of columns that name a row's scenario.
+_NAME_HEADINGS = ("scenario", "sample", "snapshot", "timestamp", "datetime", "time", "date", "hour")
 _BUS = re.compile(r"bus(?:i|id|no|number)?")
 _UNITS = {"p": "mw", "q": "mvar"}
+# The heading of a load without its punctuation, such as "pd", "pmw" or "qdbus12mvar". The groups are p or q,
+# a unit, a bus id, and a unit after the id.
 _LOAD = re.compile(r"([pq])d?(mw|mvar)?(?:bus)?(\d{1,18})?(mw|mvar)?")
-_MOST_ENTRIES = 2**27
+# The limit on scenarios times buses, at which pd and qd take 1 GiB each.
+_MAX_ENTRIES = 2**27
 
 
 class LoadsTable(NamedTuple):
-    """Each scenario's name, and its loads as (scenario, bus) in p.u."""
+    """The name of each scenario, and the loads in p.u. with shape (scenario, bus)."""
 
     names: list[str]
     pd: np.ndarray
     qd: np.ndarray
 
 
-def _meaning(heading: str) -> tuple[str, int | None] | None:
-    """What a column holds ("bus", "p", "q" or one of `_LABELS`), and for which bus in the wide layout."""
+def _parse_heading(heading: str) -> tuple[str, int | None] | None:
+    """Return a column's meaning as (kind, bus id), or None if the heading is not recognized.
+
+    The kind is "bus", "p", "q" or one of `_NAME_HEADINGS`. The bus id is None except for the loads of the
+    wide layout.
+    """
     text = unicodedata.normalize("NFKC", heading[:200]).lower()
     word = re.sub(r"[\W_]", "", text)
-    if word.removesuffix("id") in _LABELS:
+    if word.removesuffix("id") in _NAME_HEADINGS:
         return word.removesuffix("id"), None
     if _BUS.fullmatch(word):
         return "bus", None
     load = _LOAD.fullmatch(word)
-    # "pd_2.1", as pandas renames a repeated column, must not pass for bus 21.
+    # Refuse a wrong unit, and a second number: pandas renames a repeated "pd_2" to "pd_2.1", not bus 21.
     if not load or {load[2], load[4]} - {None, _UNITS[load[1]]} or len(re.findall(r"\d+", text)) > 1:
         return None
     return load[1], None if load[3] is None else int(load[3])
 
 
 def _is_header(cells: list[str]) -> bool:
-    found = [meaning for meaning in map(_meaning, cells) if meaning]
-    kinds = {kind for kind, _ in found}
-    return {"p", "q"} <= kinds and ("bus" in kinds or any(bus is not None for _, bus in found))
+    """Return whether a row names both pd and qd, and their buses in either layout."""
+    meanings = [meaning for meaning in map(_parse_heading, cells) if meaning]
+    kinds = {kind for kind, _ in meanings}
+    return {"p", "q"} <= kinds and ("bus" in kinds or any(bus is not None for _, bus in meanings))
 
 
 def read_loads(
     path: PathLike, grid: Grid, decimal: str | None = None, encoding: str | None = None
 ) -> LoadsTable:
-    """Read a CSV file of loads. It must give each bus that has a load in the grid; others default to 0.
+    """Read a CSV file of loads. It must list each bus that has a load in the grid. The others default to 0.
 
     Args:
-        decimal: "." or ",". Needed only if every number fits both, as 1.234 does.
-        encoding: The file's code page. Needed only for names outside ASCII in a file that is not Unicode.
+        decimal: "." or ",". It is needed only if every number can be read both ways, as 1.234 can.
+        encoding: The file's code page. It is needed only for names outside ASCII in a file that is not
+            Unicode.
     """
     path = as_path(path)
     if decimal not in (None, ".", ","):
@@ -85,25 +96,27 @@ def read_loads(
     lines = np.array([row.line for row in rows])
 
     if ("bus", None) in given:
-        row_names = [_name(path, row, labels) or "1" for row in rows]
-        place = {name: index for index, name in enumerate(dict.fromkeys(row_names))}
-        names, scenario = list(place), np.array([place[name] for name in row_names])
-        entries = [(kind, scenario, given["bus", None], given[kind, None], lines) for kind in "pq"]
+        row_names = [_scenario_name(path, row, labels) or "1" for row in rows]
+        index_of = {name: index for index, name in enumerate(dict.fromkeys(row_names))}
+        names, scenario = list(index_of), np.array([index_of[name] for name in row_names])
+        entries = {kind: [(scenario, given["bus", None], given[kind, None], lines)] for kind in "pq"}
     else:
-        names = [_name(path, row, labels) or str(index + 1) for index, row in enumerate(rows)]
-        scenario, top = np.arange(len(rows)), np.full(len(rows), header.line)
-        entries = [(kind, scenario, np.full(len(rows), bus), v, top) for (kind, bus), v in given.items()]
-    if len(names) * grid.n_bus > _MOST_ENTRIES:
+        names = [_scenario_name(path, row, labels) or str(index + 1) for index, row in enumerate(rows)]
+        scenario, header_lines = np.arange(len(rows)), np.full(len(rows), header.line)
+        entries = {"p": [], "q": []}
+        for (kind, bus), loads in given.items():
+            entries[kind].append((scenario, np.full(len(rows), bus), loads, header_lines))
+    if len(names) * grid.n_bus > _MAX_ENTRIES:
         raise InputError(
             f"{path}: {len(names)} scenarios are too many for one run on this grid. Split the file."
         )
-    pd, qd = (_fill(path, grid, kind, names, [e[1:] for e in entries if e[0] == kind]) for kind in "pq")
+    pd, qd = (_load_matrix(path, grid, kind, names, entries[kind]) for kind in "pq")
     return LoadsTable(names, pd, qd)
 
 
 def _columns(path: Path, header: Row) -> tuple[dict[Any, int], list[int]]:
-    """The place of each column of numbers by its meaning, and the places of those that name the scenario."""
-    meanings = [_meaning(cell) for cell in header.cells]
+    """Return the position of each numeric column by its meaning, and those of the scenario's name."""
+    meanings = [_parse_heading(cell) for cell in header.cells]
     long = {("bus", None), ("p", None), ("q", None)} <= set(meanings)
     columns: dict[Any, int] = {}
     labels, ignored = [], []
@@ -111,7 +124,7 @@ def _columns(path: Path, header: Row) -> tuple[dict[Any, int], list[int]]:
         where = f"{path}, line {header.line}: the column {cell[:30]!r}"
         if meaning is None:
             ignored += [repr(cell[:30])] if cell else []
-        elif meaning[0] in _LABELS:
+        elif meaning[0] in _NAME_HEADINGS:
             labels.append(index)
         elif meaning in columns:
             raise InputError(f"{where} repeats {header.cells[columns[meaning]]!r}. Keep one of them.")
@@ -121,13 +134,13 @@ def _columns(path: Path, header: Row) -> tuple[dict[Any, int], list[int]]:
             columns[meaning] = index
     if ignored:
         more = f" and {len(ignored) - 5} more" if len(ignored) > 5 else ""
-        warnings.warn(
-            f"{path}: ignored the columns {', '.join(ignored[:5])}{more}.", InputWarning, stacklevel=3
-        )
+        message = f"{path}: ignored the columns {', '.join(ignored[:5])}{more}."
+        warnings.warn(message, InputWarning, stacklevel=3)
     return columns, labels
 
 
-def _name(path: Path, row: Row, labels: list[int]) -> str:
+def _scenario_name(path: Path, row: Row, labels: list[int]) -> str:
+    """Join the cells at the positions `labels` into the name of the row's scenario, or "" if none."""
     name = " ".join(row.cells[index] for index in labels if index < len(row.cells)).strip()
     if labels and not name:
         raise InputError(f"{path}, line {row.line}: the scenario has no name. Name it on every row.")
@@ -137,21 +150,24 @@ def _name(path: Path, row: Row, labels: list[int]) -> str:
 
 
 def _warn_of_code_page(path: Path, names: list[str]) -> None:
-    """A file does not say which legacy code page it is in, so letters outside ASCII are a guess."""
+    """Warn if names have letters outside ASCII and the file is not Unicode, so they were guessed."""
     guessed = next((word for name in names for word in re.findall(r"[^\x00-\x7f]+", name)), None)
     if guessed is None:
         return
     content = read_bytes(path)
-    if not any(
-        guessed.encode(f"utf-{form}") in content for form in ("8", "16-le", "16-be", "32-le", "32-be")
-    ):
+    unicode_forms = ("utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be")
+    if not any(guessed.encode(form) in content for form in unicode_forms):
         fix = "If that is wrong, name the code page, as in --encoding cp1251."
         message = f"{path}: names were read as Windows-1252, with letters such as {guessed[:20]!r}. {fix}"
         warnings.warn(message, InputWarning, stacklevel=3)
 
 
-def _fill(path: Path, grid: Grid, kind: str, names: list[str], entries: list[Any]) -> np.ndarray:
-    """The pd or qd of every scenario, from arrays of (scenario, bus id, value, line)."""
+def _load_matrix(path: Path, grid: Grid, kind: str, names: list[str], entries: list[Any]) -> np.ndarray:
+    """Return pd (if `kind` is "p") or qd in p.u., with shape (scenario, bus).
+
+    Each entry is four arrays of one length: scenario index, bus id, value in MW or MVAr, and line in the
+    file. Raise if a bus is unknown, is given twice, or is missing although it has a load in the case.
+    """
     scenario, ids, values, lines = map(np.concatenate, zip(*entries, strict=True))
     order = np.argsort(grid.bus_id)
     bus = order[np.minimum(np.searchsorted(grid.bus_id, ids, sorter=order), grid.n_bus - 1)]

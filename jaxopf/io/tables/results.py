@@ -1,4 +1,4 @@
-"""A Solution as pandas tables, in MW and degrees, by the source's own ids."""
+"""Convert a Solution to pandas tables in MW and degrees, indexed by the ids of the case's source."""
 
 import dataclasses
 import warnings
@@ -9,16 +9,15 @@ import numpy as np
 
 from jaxopf.errors import InputError, InputWarning
 from jaxopf.grid import Grid, Topology, require_grid
-from jaxopf.io.pandapower.net import ORIGIN as PANDAPOWER
-from jaxopf.io.pandapower.net import element_labels
 from jaxopf.io.powerio.powermodels import ORIGIN as POWERMODELS
-from jaxopf.solution import PRIMAL, RESIDUALS, Solution, Status, live_buses
+from jaxopf.solution import PRIMAL, RESIDUALS, Solution, Status, energized_buses
+from jaxopf.validation.source import element_labels, pandapower_origin
 
 if TYPE_CHECKING:
     import pandas
 
 Tree = TypeVar("Tree")
-# For each table, the fields that it shows and their units. A price is in $ for each hour and unit.
+# The fields of a Solution that each table shows, and their units. A multiplier is in $/h per that unit.
 COLUMNS = {
     "summary": dict.fromkeys(("converged", "status", "iterations", "cost", "terms_cost"), ""),
     "bus": {"vm": "pu", "va": "deg", "dead": "", "lmp": "per_mwh", "lmq": "per_mvarh", "mu_vm": "per_pu"}
@@ -29,17 +28,18 @@ COLUMNS = {
     | {"mu_sf": "per_mva", "mu_st": "per_mva", "mu_angle": "per_deg"}
     | {"rate_excess": "mva", "angle_excess": "deg", "tap": "", "shift": "deg"},
 }
-# A term's own variables and the linear constraints have no unit that is known here. The rest describes the
-# solver's run, not the operating point.
+# These fields are in no table. The units of a term's own variables and of the linear constraints are not
+# known here, and the other fields describe the solver's run and not the operating point.
 NOT_LISTED = {"terms", "mu_linear", "kink", *RESIDUALS}
 
 
 def result_tables(grid: Grid, solution: Solution) -> dict[str, "pandas.DataFrame"]:
-    """A Solution, or a batch of them, as the DataFrames "summary", "bus", "gen" and "branch".
+    """Return a Solution, or a batch of them, as the DataFrames "summary", "bus", "gen" and "branch".
 
-    A column's name ends in its unit, as in `pg_mw`. Buses have the source's numbers. Generators and branches
-    count from 1, or have a PowerModels file's indices, or a pandapower net's as (element, index). A batch
-    adds the index level "sample". The numbers of a failed sample, and of a dead bus, are NaN.
+    A column's name ends in its unit, as in `pg_mw`. Buses have their numbers from the case. Generators and
+    branches count from 1, or keep the indices of a PowerModels file, or are (element, index) for a pandapower
+    net. A batch adds the index level "sample". The values of a sample that did not converge, and of a
+    de-energized bus, are NaN.
 
     Example:
         >>> grid = jaxopf.load_grid("pglib_opf_case14_ieee")
@@ -57,7 +57,7 @@ def result_tables(grid: Grid, solution: Solution) -> dict[str, "pandas.DataFrame
 
 
 def batch_shape(grid: Grid, solution: Solution) -> tuple[int, ...]:
-    """The leading axes of a Solution, once it is known to be one of this grid."""
+    """Return the shape of a Solution's batch axes, after checking that its arrays fit this grid."""
     if not isinstance(solution, Solution):
         raise InputError(
             f"Expected a Solution, not a {type(solution).__name__}. Pass what a solver returned."
@@ -70,7 +70,7 @@ def batch_shape(grid: Grid, solution: Solution) -> tuple[int, ...]:
 
 
 def on_host(tree: Tree) -> Tree:
-    """A pytree with NumPy leaves, in float64 where they are floats."""
+    """Convert a pytree's leaves to NumPy arrays, with floats as float64. Traced values are refused."""
 
     def convert(leaf: object) -> np.ndarray:
         if isinstance(leaf, jax.core.Tracer):
@@ -84,6 +84,7 @@ def on_host(tree: Tree) -> Tree:
 
 
 def _table(axis: str, topology: Topology, solution: Solution, batch: tuple[int, ...]) -> "pandas.DataFrame":
+    """Build the DataFrame `axis` of `COLUMNS`, with a row for each sample and element."""
     import pandas
 
     rows, ids, buses = _rows(axis, topology)
@@ -96,7 +97,7 @@ def _table(axis: str, topology: Topology, solution: Solution, batch: tuple[int, 
     columns = {name: np.tile(topology.bus_id[at[rows]], count) for name, at in buses.items()}
     for name, unit in COLUMNS[axis].items():
         if getattr(solution, name) is not None:
-            values = _values(name, axis, topology, solution)
+            values = _column_values(name, axis, topology, solution)
             columns[f"{name}_{unit}" if unit else name] = values[..., rows].ravel()
     if axis == "summary":
         columns["status"] = np.array([status.name.lower() for status in Status])[columns["status"]]
@@ -104,8 +105,8 @@ def _table(axis: str, topology: Topology, solution: Solution, batch: tuple[int, 
     return table.set_index(list(index)) if index else table
 
 
-def _values(name: str, axis: str, topology: Topology, solution: Solution) -> np.ndarray:
-    """A field in its column's unit, with the elements on the last axis."""
+def _column_values(name: str, axis: str, topology: Topology, solution: Solution) -> np.ndarray:
+    """Return a field in its column's unit, with shape (*batch, element), and NaN where it has no meaning."""
     values = getattr(solution, name)
     values = values[..., None] if axis == "summary" else values
     if values.dtype.kind != "f":
@@ -114,35 +115,30 @@ def _values(name: str, axis: str, topology: Topology, solution: Solution) -> np.
     scales |= {f"per_{unit}": 1 / scale for unit, scale in scales.items()}
     meaningful = np.asarray(solution.converged)[..., None]
     if axis == "bus":
-        meaningful = meaningful & live_buses(topology, solution)
+        meaningful = meaningful & energized_buses(topology, solution)
     return np.where(meaningful, values * scales.get(COLUMNS[axis][name], 1), np.nan)
 
 
 def _rows(axis: str, topology: Topology) -> tuple[np.ndarray, dict[str, np.ndarray], dict[str, np.ndarray]]:
-    """The Grid's rows that a table lists, their ids by level, and the columns that name a bus."""
+    """Return the Grid's rows that a table lists, their ids by index level, and its columns of bus indices."""
     if axis == "summary":
         return np.zeros(1, int), {}, {}
     rows = np.arange(topology.sizes[axis])
-    net = {
-        key.removeprefix(PANDAPOWER): v for key, v in topology.origin.items() if key.startswith(PANDAPOWER)
-    }
+    net = pandapower_origin(topology)
     if axis == "bus":
-        # Buses that switches join share a row. Inner ones, such as star points, come after the net's own.
-        ids, own = net["bus"].T if net else (rows[:0], rows[:0])
-        inner = np.setdiff1d(rows, own)
-        return np.r_[own, inner], {"bus": np.r_[ids, topology.bus_id[inner]]}, {}
-    buses = (
-        {"bus": topology.gen_bus}
-        if axis == "gen"
-        else {"from_bus": topology.from_bus, "to_bus": topology.to_bus}
-    )
+        # A pandapower net's buses that switches join share one row of the Grid. Auxiliary buses, such as the
+        # star points of transformers, are listed after the net's own.
+        ids, net_rows = net["bus"].T if net else (rows[:0], rows[:0])
+        auxiliary = np.setdiff1d(rows, net_rows)
+        return np.r_[net_rows, auxiliary], {"bus": np.r_[ids, topology.bus_id[auxiliary]]}, {}
+    ends = {"from_bus": topology.from_bus, "to_bus": topology.to_bus}
+    buses = {"bus": topology.gen_bus} if axis == "gen" else ends
     if net:
-        labels = [
-            label.split()
-            for label in element_labels(net, len(topology.gen_bus), len(topology.from_bus))[axis]
-        ]
-        element, index = np.reshape(labels, (-1, 2)).T
+        labels = element_labels(net, len(topology.gen_bus), len(topology.from_bus))[axis]
+        element, index = np.reshape([label.split() for label in labels], (-1, 2)).T
         return rows, {"element": element, "index": index.astype(np.int64)}, buses
-    # The ends of DC lines follow a PowerModels file's own generators.
+    # Rows keep a PowerModels file's indices. Rows without one, such as the generators that stand for the ends
+    # of DC lines, are numbered on from the highest, or from 1.
     given = topology.origin.get(POWERMODELS + axis, rows[:0])
-    return rows, {axis: np.r_[given, given.max(initial=0) + 1 + rows[: len(rows) - len(given)]]}, buses
+    added = given.max(initial=0) + 1 + np.arange(len(rows) - len(given))
+    return rows, {axis: np.r_[given, added]}, buses

@@ -1,1 +1,1 @@
-"""The methods that the papers compare with."""
+"""Simple methods that serve as baselines: the DC-OPF, a linear fit, nearest neighbours and a plain MLP."""

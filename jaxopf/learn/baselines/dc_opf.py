@@ -1,4 +1,4 @@
-"""The DC approximation as a proxy."""
+"""The method `dc-opf`, which uses the DC approximation as a proxy for the AC-OPF."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -11,12 +11,12 @@ from jaxopf.data.dataset import Dataset
 from jaxopf.grid import Grid
 from jaxopf.learn.method import Method
 from jaxopf.learn.proxy import Proxy, SolvedPrediction, State
-from jaxopf.solve.opf.solver import dc_opf
+from jaxopf.solve.opf.api import dc_opf
 
 
 @dataclass(frozen=True)
 class DcOpf(Method):
-    """The DC-OPF's dispatch, with every voltage at 1 p.u.
+    """Predicts the DC-OPF's dispatch, with every voltage set-point at 1 p.u.
 
     Where the DC model has no solution it gives the training set's mean dispatch, and sets `fallback`.
     """
@@ -29,6 +29,6 @@ class DcOpf(Method):
         return self.proxy(train, {"pg": np.asarray(train.solution.pg).mean(0)})
 
     def predict(self, state: State, grid: Grid, pd: Array, qd: Array) -> SolvedPrediction:
-        found = dc_opf(grid, convention=self.convention)
-        pg = jnp.where(found.converged, found.pg, state["pg"])
-        return SolvedPrediction(pg, jnp.ones_like(pg), fallback=~found.converged)
+        solution = dc_opf(grid, convention=self.convention)
+        pg = jnp.where(solution.converged, solution.pg, state["pg"])
+        return SolvedPrediction(pg, jnp.ones_like(pg), fallback=~solution.converged)

@@ -1,4 +1,4 @@
-"""K-nearest-neighbour regression."""
+"""The method `knn`: k-nearest-neighbour regression from the loads to the OPF's solution."""
 
 import warnings
 from dataclasses import dataclass
@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxopf.batching.lanes import batchwise
 from jaxopf.data.dataset import Dataset
 from jaxopf.errors import InputWarning
 from jaxopf.grid import Grid
@@ -16,34 +17,38 @@ from jaxopf.learn.method import Method, warn_of_outages
 from jaxopf.learn.proxy import Proxy, State
 from jaxopf.runtime.settings import setting
 from jaxopf.solution import Prediction
-from jaxopf.sparse.lanes import batchwise
 
 _FIELDS = ("pg", "qg", "vm", "va")
-_SPARE = 16
-_MOST_DISTANCES = 2**22  # held at a time, which bounds the memory of any batch of queries
+_EXTRA_CANDIDATES = 16  # candidates beyond k, in case rounding misorders the nearest points
+_MAX_DISTANCES = 2**22  # the most distances held at a time, which bounds memory for any batch of queries
 
 
 def neighbours(
     points: Float[Array, "batch feature"], query: Float[Array, "feature"], k: int
 ) -> tuple[Int[Array, "k"], Float[Array, "k"]]:
-    """The rows of the `k` points nearest the query (or of all, if fewer) and their distances, nearest first.
+    """Return the indices of the `k` points nearest the query, and their Euclidean distances, nearest first.
 
-    A matrix product picks a few more candidates than needed, so a batch of queries never forms all its
-    differences. That product cancels digits, so true differences then give the order and the distances.
+    With fewer than `k` points it returns them all. A matrix product first picks a few more than `k`
+    candidates, so that a batch of queries never forms its differences from all points. That product loses
+    digits by cancellation, so the candidates' true differences then give the order and the distances.
     """
     points = jnp.asarray(points)
-    choose = batchwise(partial(_candidates, min(k + _SPARE, len(points))))
+    choose = batchwise(partial(_candidates, min(k + _EXTRA_CANDIDATES, len(points))))
     candidates = choose(*lax.stop_gradient((points, jnp.asarray(query))))
     squares = jnp.sum((points[candidates] - query) ** 2, axis=1)
     order = jnp.argsort(squares)[:k]
     squares = squares[order]
+    # The inner `where` keeps the square root's derivative finite at a distance of zero.
     return candidates[order], jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
 
 
 def _candidates(
     count: int, points: Float[Array, "set batch feature"], queries: Float[Array, "query feature"]
 ) -> Int[Array, "query count"]:
-    """The rows that seem nearest each query. There is one set of points for all, or one for each."""
+    """Return the indices of the `count` points nearest each query, by approximate distances.
+
+    `points` holds either one set of points that all queries share, or one set for each query.
+    """
 
     def among(points: Array, queries: Array) -> Array:
         centre = points.mean(0)
@@ -51,11 +56,12 @@ def _candidates(
         squares = jnp.sum(centred**2, axis=1)
 
         def nearest(query: Array) -> Array:
+            # This is minus the squared distance, up to a constant.
             closeness = 2 * jnp.dot(centred, query - centre, precision="highest") - squares
-            # XLA has a fast top-k for float32 only. Measuring from the best keeps the digits that matter.
+            # XLA has a fast top-k for float32 only. Subtracting the maximum keeps the digits that matter.
             return lax.top_k((closeness - closeness.max()).astype(jnp.float32), count)[1]
 
-        return lax.map(nearest, queries, batch_size=max(1, _MOST_DISTANCES // len(points)))
+        return lax.map(nearest, queries, batch_size=max(1, _MAX_DISTANCES // len(points)))
 
     if len(points) == 1:
         return among(points[0], queries)
@@ -63,17 +69,19 @@ def _candidates(
     return lax.map(lambda pair: among(pair[0], pair[1][None])[0], (points, queries))
 
 
-def remember(train: Dataset) -> State:
-    """The training loads as rows of (pd, qd), and their solutions."""
+def neighbour_state(train: Dataset) -> State:
+    """Return a nearest-neighbour model's state: the training loads as rows of (pd, qd), and their optima."""
     loads = np.concatenate([train.pd, train.qd], axis=1)
     return {"loads": loads} | {name: getattr(train.solution, name) for name in _FIELDS}
 
 
-def recall(state: State, grid: Grid, pd: Array, qd: Array, k: int) -> tuple[Prediction, Array, Array]:
-    """The mean solution of the `k` nearest samples, their rows in the training set, and their distances."""
+def mean_of_neighbours(
+    state: State, grid: Grid, pd: Array, qd: Array, k: int
+) -> tuple[Prediction, Array, Array]:
+    """Return the mean solution of the `k` nearest training samples, their indices, and their distances."""
     query = jnp.concatenate([pd, qd])
     rows, distances = neighbours(state["loads"], query, k)
-    # A load that is not a number has no neighbours, and must not get a plausible answer.
+    # Loads that are not finite have no neighbours, so they get NaN and not a plausible answer.
     valid = jnp.isfinite(query).all()
     mean = {name: jnp.where(valid, state[name][rows].mean(0), jnp.nan) for name in _FIELDS}
     return Prediction(vg=mean["vm"][grid.topology.gen_bus], **mean), rows, distances
@@ -81,7 +89,7 @@ def recall(state: State, grid: Grid, pd: Array, qd: Array, k: int) -> tuple[Pred
 
 @dataclass(frozen=True)
 class Knn(Method):
-    """The mean solution of the `k` training samples whose (pd, qd) are nearest in Euclidean distance."""
+    """Predicts the mean solution of the `k` training samples with the nearest (pd, qd), in Euclidean norm."""
 
     name = "knn"
 
@@ -92,7 +100,7 @@ class Knn(Method):
         if self.k >= len(train):
             message = f"knn: k is {self.k}, so it always gives the mean of all {len(train)} samples. Lower k."
             warnings.warn(message, InputWarning, stacklevel=3)
-        return self.proxy(train, remember(train))
+        return self.proxy(train, neighbour_state(train))
 
     def predict(self, state: State, grid: Grid, pd: Array, qd: Array) -> Prediction:
-        return recall(state, grid, pd, qd, self.k)[0]
+        return mean_of_neighbours(state, grid, pd, qd, self.k)[0]

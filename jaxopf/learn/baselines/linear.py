@@ -1,4 +1,4 @@
-"""The least-squares line from loads to set-points."""
+"""The method `linear`: ridge regression from the loads to the generators' set-points."""
 
 from dataclasses import dataclass
 
@@ -6,22 +6,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopf.data.dataset import Dataset, optima
+from jaxopf.data.dataset import Dataset, optimal_predictions
 from jaxopf.grid import Grid
 from jaxopf.learn.method import Method, warn_of_outages
 from jaxopf.learn.networks import fit_scale, ridge_fit, standardize
 from jaxopf.learn.proxy import Proxy, State
-from jaxopf.physics.physical_layer import dre, live
+from jaxopf.physics.physical_layer import dre, zero_out_of_service
 from jaxopf.runtime.settings import setting
 from jaxopf.solution import Prediction
 
 
 @dataclass(frozen=True)
 class Linear(Method):
-    """`pg` and `vg` as affine functions of the standardized loads, clipped to their limits.
+    """Predicts `pg` and `vg` as affine functions of the standardized loads, clipped to their limits.
 
     Attributes:
-        ridge: The penalty on the squared slopes. The default only settles loads that move together.
+        ridge: The penalty on the squared coefficients. The default is only large enough to make the fit
+            unique where loads move together.
     """
 
     name = "linear"
@@ -30,18 +31,15 @@ class Linear(Method):
 
     def fit(self, train: Dataset, key: Array, progress: bool = False) -> Proxy:
         warn_of_outages(self, train)
-        loads, best = np.hstack([train.pd, train.qd]), optima(train)
+        loads, best = np.hstack([train.pd, train.qd]), optimal_predictions(train)
         scale, targets = fit_scale(loads), np.hstack([best.pg, best.vg])
-        slopes = ridge_fit(
-            self.ridge, np.asarray(standardize(scale, jnp.asarray(loads))), targets - targets.mean(0)
-        )
+        inputs = np.asarray(standardize(scale, jnp.asarray(loads)))
+        slopes = ridge_fit(self.ridge, inputs, targets - targets.mean(0))
         return self.proxy(train, {"scale": scale, "slopes": slopes, "mean": targets.mean(0)})
 
     def predict(self, state: State, grid: Grid, pd: Array, qd: Array) -> Prediction:
-        pg, vg = jnp.split(
-            state["mean"] + standardize(state["scale"], jnp.concatenate([pd, qd])) @ state["slopes"], 2
-        )
-        buses = grid.topology.gen_bus
-        return Prediction(
-            live(grid, dre(pg, grid.pmin, grid.pmax)), dre(vg, grid.vmin[buses], grid.vmax[buses])
-        )
+        inputs, buses = standardize(state["scale"], jnp.concatenate([pd, qd])), grid.topology.gen_bus
+        pg, vg = jnp.split(state["mean"] + inputs @ state["slopes"], 2)
+        # `dre` clips, with a derivative of 1 on the limit itself.
+        pg, vg = dre(pg, grid.pmin, grid.pmax), dre(vg, grid.vmin[buses], grid.vmax[buses])
+        return Prediction(zero_out_of_service(grid, pg), vg)

@@ -1,4 +1,8 @@
-"""The two ReLU networks of Pineda, Pérez-Ruiz and Morales: one for dispatch and one for voltages."""
+"""The method `mlp`: two ReLU networks, one from the loads to pg and one to the generators' voltages.
+
+The architecture is the baseline in Pineda, Pérez-Ruiz and Morales, "Beyond the Neural Fog: Interpretable
+Learning for AC Optimal Power Flow", 2024.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -27,11 +31,11 @@ from jaxopf.learn.networks import (
     unstandardize,
 )
 from jaxopf.learn.proxy import Proxy, State
-from jaxopf.learn.training import Budget, DivergenceError, Trainer, Training, train, training_bar
+from jaxopf.learn.training import Budget, DivergenceError, Trainer, TrainState, train, training_bar
 from jaxopf.runtime.settings import setting
 from jaxopf.solution import Prediction
 
-_WIDEST = 512  # a layer's weights grow as its width squared, and large grids have thousands of loads
+_MAX_WIDTH = 512  # a layer's weights grow as its width squared, and large grids have thousands of loads
 _OUTPUTS = ("pg", "vg")
 
 
@@ -43,7 +47,7 @@ class Mlp(Method):
     minimizes the squared error in p.u., in float32, with a rate that falls to zero along a cosine.
 
     Attributes:
-        width: Of the first two hidden layers. By default the number of inputs, up to 512.
+        width: The width of the first two hidden layers. By default it is the number of inputs, up to 512.
         seeds: Train this many of each network, and keep the best on the validation samples.
         validation: The share of the samples that is held out for that choice, if `seeds` is above 1.
     """
@@ -67,16 +71,18 @@ class Mlp(Method):
             raise InputError("mlp needs loads that vary, but all the training samples have the same.")
         inputs, targets = [load[:, varying] for load in loads], [_targets(part) for part in parts]
         scales = {"loads": fit_scale(inputs[0])} | {name: fit_scale(targets[0][name]) for name in _OUTPUTS}
-        samples, held_out = (_scaled(scales, {"loads": x} | y) for x, y in zip(inputs, targets, strict=True))
-        # An output's weight turns its standardized error back into p.u., relative to the total variance.
+        samples, held_out = (
+            _standardized(scales, {"loads": x} | y) for x, y in zip(inputs, targets, strict=True)
+        )
+        # Weighting each output by its share of the total variance turns standardized errors back into p.u.
         variances = {name: scales[name]["deviation"] ** 2 for name in _OUTPUTS}
         shares = {name: np.float32(v / (v.sum() or 1)) for name, v in variances.items()}
 
         with training_bar("Training mlp", progress, self.seeds) as report:
-            weights, info = self._best(samples, held_out, shares, seed_keys, report)
+            weights, info = self._train_best(samples, held_out, shares, seed_keys, report)
         return self.proxy(train, {"inputs": varying, "scales": scales, "weights": weights}, **info)
 
-    def _best(
+    def _train_best(
         self,
         samples: Any,
         held_out: Any,
@@ -84,40 +90,44 @@ class Mlp(Method):
         seed_keys: list[Array],
         report: Callable[[int, float], None],
     ) -> tuple[Weights, dict[str, Any]]:
-        """Train both networks side by side from each key, and keep the best of each."""
+        """Train both networks from each key, and keep for each output the one that does best on `held_out`.
+
+        `shares` weighs each output's squared error. Returns the networks' weights, and the losses for `info`.
+        """
         count, n_inputs = samples["loads"].shape
-        width = self.width or min(n_inputs, _WIDEST)
-        sizes = {name: (n_inputs, width, width, len(shares[name]), len(shares[name])) for name in _OUTPUTS}
+        width = self.width or min(n_inputs, _MAX_WIDTH)
+        n_outputs = {name: len(shares[name]) for name in _OUTPUTS}
+        sizes = {name: (n_inputs, width, width, n, n) for name, n in n_outputs.items()}
 
         def errors(weights: Weights, sample: Any, shares: Any) -> Array:
+            """Return each network's weighted squared error on one sample."""
             guess = {name: relu_network(layers_of(weights[name]), sample["loads"]) for name in _OUTPUTS}
             return jnp.stack([shares[name] @ (guess[name] - sample[name]) ** 2 for name in _OUTPUTS])
 
         rate = optax.cosine_decay_schedule(self.learning_rate, self.epochs * -(-count // self.batch_size))
         trainer = Trainer(lambda *args: errors(*args).sum(), optax.adam(rate), self.batch_size)
-        draw = jax.jit(lambda key: {name: initial_weights(sizes[name], key) for name in _OUTPUTS})
+        initialize = jax.jit(lambda key: {name: initial_weights(sizes[name], key) for name in _OUTPUTS})
         score = jax.jit(lambda *args: jax.vmap(errors, (None, 0, None))(*args).mean(0))
         diverged = DivergenceError.of(self.name, f"Lower learning_rate from {self.learning_rate}.")
 
-        def run(training: Training, epochs: int) -> tuple[Training, Array]:
+        def run(training: TrainState, epochs: int) -> tuple[TrainState, Array]:
             return trainer.run(training, samples, epochs, shared=shares)
 
-        best, least, histories, scores = {}, dict.fromkeys(_OUTPUTS, np.inf), [], []
+        best, best_error, histories, scores = {}, dict.fromkeys(_OUTPUTS, np.inf), [], []
         for seed, key in enumerate(seed_keys):
-            start, progress = trainer.start(draw(key), key), partial(report, seed)
+            start, progress = trainer.start(initialize(key), key), partial(report, seed)
             try:
                 training, history = train(
                     run, start, Budget(self.epochs), repeat(1), diverged=diverged, progress=progress
                 )
             except DivergenceError:
-                continue  # another seed may yet do
+                continue  # another seed may still converge
             histories.append(history)
-            scores.append(
-                dict(zip(_OUTPUTS, score(training.weights, held_out, shares).tolist(), strict=True))
-            )
+            held_out_errors = score(training.weights, held_out, shares).tolist()
+            scores.append(dict(zip(_OUTPUTS, held_out_errors, strict=True)))
             for name, error in scores[-1].items():
-                if error < least[name]:
-                    best[name], least[name] = training.weights[name], error
+                if error < best_error[name]:
+                    best[name], best_error[name] = training.weights[name], error
         if len(best) < len(_OUTPUTS):
             raise diverged
         return best, {"loss": histories} | ({"validation_loss": scores} if self.seeds > 1 else {})
@@ -129,17 +139,17 @@ class Mlp(Method):
         def output(name: str) -> Array:
             return unstandardize(scales[name], relu_network(layers_of(state["weights"][name]), x))
 
-        return Prediction(
-            output("pg"), output("vg")[np.unique(grid.topology.gen_bus, return_inverse=True)[1]]
-        )
+        voltage_of_gen = np.unique(grid.topology.gen_bus, return_inverse=True)[1]
+        return Prediction(output("pg"), output("vg")[voltage_of_gen])
 
 
 def _targets(data: Dataset) -> dict[str, np.ndarray]:
-    """Voltages go by bus, so that generators on one bus agree."""
+    """Return the networks' targets: pg by generator, and vg by bus, so that a bus's generators agree."""
     buses = np.unique(data.grid.topology.gen_bus)
     return {"pg": np.asarray(data.solution.pg), "vg": np.asarray(data.solution.vm)[:, buses]}
 
 
 @jax.jit
-def _scaled(scales: dict[str, Scale], values: dict[str, Any]) -> dict[str, Array]:
+def _standardized(scales: dict[str, Scale], values: dict[str, Any]) -> dict[str, Array]:
+    """Standardize each array by the scale of the same name, and cast it to float32."""
     return {name: standardize(scales[name], value).astype(jnp.float32) for name, value in values.items()}

@@ -1,103 +1,175 @@
-"""A step of the set-points along the power flow's sensitivities, into the limits.
+"""The optimization problems of a correction: a step along the linearized power flow, into the limits.
 
-Steps are in the standardized watched quantities, from their present values. Those that the set-points can
-make form a subspace, and the limits a box.
+A step d is a change of the standardized monitored quantities from their present values. To first order, the
+steps that the set-points can cause form a subspace S, and `subspace_projector` projects onto it. The limits,
+tightened by a margin and taken relative to the present values, form a box [lower, upper].
+
+The first correction goes as near the target step t as the limits allow (`step_to_target`):
+
+    minimize  |d - t|^2 / 2    subject to  d in S,  lower <= d <= upper.
+
+Each later correction only reduces the violation that is left (`step_into_limits`):
+
+    minimize  |d - clip(d, lower, upper)|^2 / 2    subject to  d in S.
+
+Both are solved approximately, in a fixed number of iterations, so that reverse mode can differentiate them.
+
+References:
+    Lions and Mercier, "Splitting algorithms for the sum of two nonlinear operators", 1979.
+    Eckstein and Bertsekas, "On the Douglas-Rachford splitting method and the proximal point algorithm for
+        maximal monotone operators", 1992, for the over-relaxation.
+    Nocedal and Wright, "Numerical Optimization", 2006, section 5.2, for nonlinear conjugate gradients.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxopf.grid import Grid
-from jaxopf.learn.completion.frame import Frame
-from jaxopf.learn.completion.sensitivities import branch_balances
+from jaxopf.learn.completion.linearization import Linearization
+from jaxopf.learn.completion.quantities import branch_injection_rows
 
-Step = Float[Array, "watched"]
+Step = Float[Array, "monitored"]
 Projector = Callable[[Step], Step]
 
-# Iterations. Fewer splittings raise the cost. More gradients hardly help, as the linearization errs by then.
-_SPLITTINGS, _GRADIENTS = 16, 6
-_DOUBLINGS = 3  # of `_GRADIENTS`, one with each retry, so that only the hardest samples get many
-_PULL = 0.2  # of the aim against the limits: both 0.06 and 0.3 converged more slowly
-_RELAXATION = 1.6  # the usual over-relaxation of this iteration
-# The damping keeps a limit that the set-points hardly move from sending them far. Where that is the only
-# way, as near the edge of the feasible loads, it has to give: it falls by this factor with each retry.
-_DAMPING, _EASING = 1e-3, 0.3
-_SETTLED = 1e-14  # a squared residual below this only holds rounding, whose derivatives are noise
+_SPLITTING_ITERATIONS = 16  # of Douglas-Rachford: fewer raise the cost gap
+_PROXIMAL_STEP = 0.2  # Douglas-Rachford's step size: both 0.06 and 0.3 converged more slowly
+_RELAXATION = 1.6  # the usual over-relaxation of Douglas-Rachford
+_CG_ITERATIONS = 6  # of conjugate gradients: more gain little, since the linearization's error then dominates
+_MAX_DOUBLINGS = 3  # each retry doubles those iterations, up to this often, so only hard samples get many
+# The damping keeps a limit that is insensitive to the set-points from causing a huge step. Sometimes only
+# such a step is feasible, as near the edge of the feasible loads, so each retry multiplies it by the decay.
+_DAMPING, _DAMPING_DECAY = 1e-3, 0.3
+_EPSILON = 1e-14  # added to denominators: a smaller squared norm is rounding, whose derivatives are noise
+
+# The key of each field of `StepParameters` in a model's weights, in the fields' order.
+_STORED_KEYS = ("margin", "caution", "reach", "thrift")
 
 
-def projector(frame: Frame, grid: Grid) -> Projector:
-    """The orthogonal projection onto the steps that the set-points can make, with the grid's outages."""
-    basis = frame.basis
-    if frame.compensation is None or frame.by_injection is None:
+class StepParameters(NamedTuple):
+    """The corrections' trained parameters, in standardized units.
+
+    A model's weights hold their logarithms, which keeps them positive.
+
+    Attributes:
+        margin, margin_per_violation: A correction tightens each limit by margin + margin_per_violation * v,
+            where v is the present root-mean-square violation. The linearization's error grows with v.
+        max_overshoot: A target counts as at most this far past a tightened limit.
+        cost_step: The length of the step down the cost's gradient that is added to the targets.
+    """
+
+    margin: Float[Array, "monitored"]
+    margin_per_violation: Float[Array, "monitored"]
+    max_overshoot: Float[Array, "monitored"]
+    cost_step: Float[Array, ""]
+
+    @classmethod
+    def from_logarithms(cls, logarithms: dict[str, Array]) -> "StepParameters":
+        """Return the parameters whose logarithms are in this part of a model's weights."""
+        return cls._make(jnp.exp(logarithms[key]) for key in _STORED_KEYS)
+
+    @staticmethod
+    def initial_logarithms(n_monitored: int) -> dict[str, Array]:
+        """Return the logarithms of values that did well untrained, in validation on 30 to 1,951 buses."""
+        values = np.full(n_monitored, 1e-3), np.full(n_monitored, 0.2), np.ones(n_monitored), 2.0
+        logarithms = (jnp.asarray(np.log(value, dtype=np.float32)) for value in values)
+        return dict(zip(_STORED_KEYS, logarithms, strict=True))
+
+
+def subspace_projector(linear: Linearization, grid: Grid) -> Projector:
+    """Return the orthogonal projection onto S, the steps that the set-points can cause in this scenario.
+
+    With no branch out, S is spanned by the orthonormal basis Q, and the projection is Q Q'. Outages change
+    the basis to B = Q + L' R, an update of rank 4 a branch. R maps a step's coordinates to the injections
+    that simulate the outages, and L' maps those to the monitored quantities. The projection is then
+    B inv(B' B) B'. Woodbury's identity reduces that inverse to one small linear solve:
+
+        B' B = I + U' M U,   where U = [R; L Q] and M = [L L', I; I, 0],
+        inv(B' B) = I - U' C U,   where C = inv(I + M U U') M.
+    """
+    basis = linear.basis
+    if linear.compensation is None or linear.by_injection is None:
         return lambda step: basis @ (step @ basis)
 
-    # The basis becomes basis + left' right, of rank 4 a branch. Woodbury's identity inverts its Gram matrix.
-    lost, branches = lax.top_k(lax.stop_gradient(frame.in_service - grid.branch_on), len(frame.slots))
-    left = frame.by_injection[jnp.asarray(branch_balances(grid))[branches].ravel()]
-    right = (frame.compensation[branches] * (lost > 0.5).astype(basis.dtype)[:, None, None]).reshape(
-        len(left), -1
+    # Shapes are static, so a fixed number of branches is taken, and R is zero for any that is not out.
+    lost, branches = lax.top_k(
+        lax.stop_gradient(linear.in_service - grid.branch_on), len(linear.outage_slots)
     )
-    sides, one = jnp.concatenate([right, left @ basis]), jnp.eye(len(left), dtype=basis.dtype)
-    middle = jnp.block([[left @ left.T, one], [one, 0 * one]])
-    core = jnp.linalg.solve(jnp.eye(len(sides), dtype=basis.dtype) + middle @ (sides @ sides.T), middle)
+    is_out = (lost > 0.5).astype(basis.dtype)
+    left = linear.by_injection[jnp.asarray(branch_injection_rows(grid))[branches].ravel()]  # L
+    right = (linear.compensation[branches] * is_out[:, None, None]).reshape(len(left), -1)  # R
+    outer, identity = jnp.concatenate([right, left @ basis]), jnp.eye(len(left), dtype=basis.dtype)  # U, I
+    middle = jnp.block([[left @ left.T, identity], [identity, 0 * identity]])  # M
+    core = jnp.linalg.solve(jnp.eye(len(outer), dtype=basis.dtype) + middle @ (outer @ outer.T), middle)  # C
 
-    def times(matrix: Array, vector: Array) -> Array:
-        return (matrix * vector).sum(-1)  # these differ by sample, and XLA's batched product is slower
+    def matvec(matrix: Array, vector: Array) -> Array:
+        # These matrices differ by sample, and XLA's batched matrix product is slower than this sum.
+        return (matrix * vector).sum(-1)
 
     def project(step: Step) -> Step:
-        moves = step @ basis + times(right.T, times(left, step))
-        moves -= times(sides.T, times(core, times(sides, moves)))
-        return basis @ moves + times(left.T, times(right, moves))
+        coordinates = step @ basis + matvec(right.T, matvec(left, step))  # times B'
+        coordinates -= matvec(outer.T, matvec(core, matvec(outer, coordinates)))  # times inv(B' B)
+        return basis @ coordinates + matvec(left.T, matvec(right, coordinates))  # times B
 
     return project
 
 
-def towards(project: Projector, aim: Step, lower: Step, upper: Step) -> Step:
-    """About the step within the limits that is nearest the aim, by Douglas-Rachford splitting.
+def step_to_target(project: Projector, target: Step, lower: Step, upper: Step) -> Step:
+    """Return the step in S and in [lower, upper] that is nearest `target`, approximately.
 
-    An aim beyond a limit holds its quantity on that limit, which is where the optimum's savings are.
+    Douglas-Rachford splitting alternates between the projection onto S and the proximal operator of the
+    objective within the box, which is a weighted mean and a clip. The result lies in S, but may leave the
+    box slightly. A target past a limit holds its quantity on that limit, as a least-cost dispatch needs.
     """
 
-    def iterate(_: int, shadow: Step) -> Step:
-        step = project(shadow)
-        inside = jnp.clip((2 * step - shadow + _PULL * aim) / (1 + _PULL), lower, upper)
-        return shadow + _RELAXATION * (inside - step)
+    def iterate(_: int, z: Step) -> Step:
+        in_subspace = project(z)
+        reflected = 2 * in_subspace - z
+        in_box = jnp.clip((reflected + _PROXIMAL_STEP * target) / (1 + _PROXIMAL_STEP), lower, upper)
+        return z + _RELAXATION * (in_box - in_subspace)
 
-    return project(lax.fori_loop(0, _SPLITTINGS, iterate, jnp.clip(aim, lower, upper)))
+    return project(lax.fori_loop(0, _SPLITTING_ITERATIONS, iterate, jnp.clip(target, lower, upper)))
 
 
-def into_limits(project: Projector, lower: Step, upper: Step, retries: Int[Array, ""], most: int) -> Step:
-    """A short step that breaks no limit, by conjugate gradients on the squared violation.
+def step_into_limits(
+    project: Projector, lower: Step, upper: Step, retries: Int[Array, ""], max_retries: int
+) -> Step:
+    """Return a short step in S that minimizes the squared violation of [lower, upper], approximately.
 
-    Splitting crawls where the set-points hardly move a broken limit, and this does not. It tries harder with
-    each of the earlier `retries`, of which there are `most` at most.
+    It runs nonlinear conjugate gradients (Polak-Ribiere+) from a step of zero. Unlike Douglas-Rachford, that
+    stays fast where a violated limit is insensitive to the set-points.
+
+    Args:
+        retries: How many corrections of this kind the scenario has had. More of them mean more iterations
+            and less damping.
+        max_retries: A static bound on `retries`, which sets the loop's length.
     """
-    damping = (_DAMPING * _EASING**retries).astype(lower.dtype)
+    damping = (_DAMPING * _DAMPING_DECAY**retries).astype(lower.dtype)
 
-    def newton(step: Step, direction: Step, length: Array) -> Array:
-        """A better length along the direction."""
+    def refine_length(step: Step, direction: Step, length: Array) -> Array:
+        """Take one Newton step of the line search, on violation^2 + damping * |length * direction|^2."""
         trial = step + length * direction
-        missing = jnp.clip(trial, lower, upper) - trial
-        slope = jnp.sum((missing - damping * length * direction) * direction)
-        return length + slope / (
-            jnp.sum(jnp.where(missing != 0, 1 + damping, damping) * direction**2) + _SETTLED
-        )
+        to_box = jnp.clip(trial, lower, upper) - trial
+        decrease = jnp.sum((to_box - damping * length * direction) * direction)
+        curvature = jnp.sum(jnp.where(to_box != 0, 1 + damping, damping) * direction**2)
+        return length + decrease / (curvature + _EPSILON)
 
     def iterate(carry: tuple[Step, Step, Step]) -> tuple[Step, Step, Step]:
-        step, direction, before = carry
-        descent = project(jnp.clip(step, lower, upper) - step)
-        memory = jnp.sum(descent * (descent - before)) / (jnp.sum(before**2) + _SETTLED)  # Polak and Ribiere
-        direction = descent + jnp.maximum(memory, 0) * direction
-        length = newton(step, direction, newton(step, direction, jnp.zeros((), step.dtype)))
+        step, direction, last_descent = carry
+        descent = project(jnp.clip(step, lower, upper) - step)  # the negative gradient within S
+        beta = jnp.sum(descent * (descent - last_descent)) / (jnp.sum(last_descent**2) + _EPSILON)
+        direction = descent + jnp.maximum(beta, 0) * direction
+        length = refine_length(step, direction, refine_length(step, direction, jnp.zeros((), step.dtype)))
         return step + length * direction, direction, descent
 
-    # A loop of traced length has no reverse derivative.
-    def if_due(index: Array, carry: tuple[Step, Step, Step]) -> tuple[Step, Step, Step]:
-        return lax.cond(
-            index < _GRADIENTS * 2 ** jnp.minimum(retries, _DOUBLINGS), iterate, lambda carry: carry, carry
-        )
+    # A loop of traced length has no reverse-mode derivative, so this one skips its surplus iterations.
+    def iterate_or_skip(index: Array, carry: tuple[Step, Step, Step]) -> tuple[Step, Step, Step]:
+        iterations = _CG_ITERATIONS * 2 ** jnp.minimum(retries, _MAX_DOUBLINGS)
+        return lax.cond(index < iterations, iterate, lambda carry: carry, carry)
 
-    return lax.fori_loop(0, _GRADIENTS * 2 ** min(most, _DOUBLINGS), if_due, (jnp.zeros_like(lower),) * 3)[0]
+    max_iterations = _CG_ITERATIONS * 2 ** min(max_retries, _MAX_DOUBLINGS)
+    return lax.fori_loop(0, max_iterations, iterate_or_skip, (jnp.zeros_like(lower),) * 3)[0]

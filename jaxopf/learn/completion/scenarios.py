@@ -1,30 +1,67 @@
-"""Fresh scenarios like a data set's, which need no labels."""
+"""Unlabelled scenarios for the end-to-end stage of training.
+
+`draw_scenarios` draws new scenarios that resemble a data set's. `make_adversarial` moves some of their loads
+towards where the present model does worst, for the setting `harden`. Neither solves an OPF.
+"""
 
 import contextlib
 from collections.abc import Iterator
+from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxopf.data.dataset import Dataset
-from jaxopf.data.records import OUTAGES
+from jaxopf.data.dataset import Dataset, LoadRange
 from jaxopf.data.samplers.catalog import SAMPLERS
 from jaxopf.data.samplers.draw import load_batches
 from jaxopf.data.samplers.sampler import Sampler
 from jaxopf.errors import InputError
-from jaxopf.runtime.keys import host_random
+from jaxopf.grid import IN_SERVICE_MASKS, Grid, vmap_scenarios
+from jaxopf.learn.completion.linearization import Linearization
+from jaxopf.learn.completion.network import ModelFactory
+from jaxopf.learn.completion.prediction import CompletedPrediction, predict
+from jaxopf.learn.networks import Weights
+from jaxopf.runtime.settings import numpy_rng
+from jaxopf.stress import ascent
 
+# Fields of a Grid by name (pd, qd and any in-service masks), each with the sample axis first.
 Scenarios = dict[str, np.ndarray]
 
-# A factor is shared by the loads if its variance is this many times the most that noise would give.
-_CLEAR = 2.0
-_ALIKE = 0.2  # the share of the samples, nearest in total load, that lend their remainders
-_ENDLESS = 2**31 - 1
+# A principal component is a common factor if its variance is this many times the most that noise would give.
+_FACTOR_THRESHOLD = 2.0
+_DONOR_SHARE = 0.2  # residuals are drawn from this share of the samples: those nearest in total load
+_ENDLESS = 2**31 - 1  # more samples than any training draws
+# The ascent is short, since it runs for every batch of scenarios. Its step sizes are `worst_case`'s usual
+# ones for a search in a box of loads.
+_ASCENT_STEPS = 6
+_ASCENT_OPTIONS = ascent.Options(step_size=0.3, level_step=0.1, penalty=0.0, tol=0.0, min_change=0.0)
 
 
-def sampler_of(data: Dataset) -> Sampler | None:
-    """The sampler that made the data, if it is known and draws without solving OPFs."""
+def draw_scenarios(data: Dataset, key: Array, size: int) -> Iterator[Scenarios]:
+    """Yield batches of `size` new scenarios, without end.
+
+    The loads come from the sampler that made the data, or else from a factor model of the data's loads. Each
+    scenario takes the outages of a random sample of the data.
+    """
+    random, sampler, known = numpy_rng(key), _sampler_of(data), jax.device_get(data.scenarios)
+    loads = (
+        load_batches(sampler, data.grid, key, _ENDLESS, size)
+        if sampler
+        else _factor_model_loads(known, random, size)
+    )
+    for pd, qd in loads:
+        rows = random.integers(len(data), size=size)
+        outages = {name: known[name][rows] for name in IN_SERVICE_MASKS if name in known}
+        yield {"pd": np.asarray(pd), "qd": np.asarray(qd)} | outages
+
+
+def _sampler_of(data: Dataset) -> Sampler | None:
+    """Return the sampler that made the data, or None if it is unknown or has no `draw` of its own.
+
+    A sampler without `draw` may have to solve OPFs for its samples.
+    """
     with contextlib.suppress(InputError, KeyError, TypeError):
         sampler = SAMPLERS.make(data.settings["sampler"], data.settings["sampler_settings"])
         if type(sampler).draw is not Sampler.draw:
@@ -32,34 +69,72 @@ def sampler_of(data: Dataset) -> Sampler | None:
     return None
 
 
-def fresh_scenarios(data: Dataset, key: Array, size: int) -> Iterator[Scenarios]:
-    """Batches without end. Each sample has new loads, and the outages of a random one of the data."""
-    random, sampler, known = host_random(key), sampler_of(data), jax.device_get(data.scenarios)
-    loads = load_batches(sampler, data.grid, key, _ENDLESS, size) if sampler else _fitted(known, random, size)
-    for pd, qd in loads:
-        rows = random.integers(len(data), size=size)
-        yield {"pd": np.asarray(pd), "qd": np.asarray(qd)} | {
-            n: known[n][rows] for n in OUTAGES if n in known
-        }
+def _factor_model_loads(known: Scenarios, random: np.random.Generator, size: int) -> Iterator[np.ndarray]:
+    """Yield batches of new loads from a factor model of the known ones.
 
+    A batch has the shape (2, size, bus): first pd, then qd.
 
-def _fitted(known: Scenarios, random: np.random.Generator, size: int) -> Iterator[np.ndarray]:
-    """Loads from a factor model: one sample's shared factors, plus another sample's remainder at each bus.
-
-    A bus's pd and qd come from the same sample, which keeps its power factor. That sample has a like total
-    load, since noise tends to grow with the level.
+    Principal components split each known sample into a part that the common factors explain, and a residual.
+    A new sample is the common part of one known sample, plus at each bus the residual of another, the donor.
+    A bus's pd and qd have the same donor, which keeps its power factor. Donors have a similar total load,
+    since noise tends to grow with it. The result is clipped to the range of the known loads.
     """
     loads = np.stack([known["pd"], known["qd"]], axis=1)[np.argsort(known["pd"].sum(1))]
     count, mean, deviation = len(loads), loads.mean(0), loads.std(0)
-    standard = ((loads - mean) / np.maximum(deviation, 1e-12)).reshape(count, -1) * (deviation > 1e-9).ravel()
-    left, values, right = np.linalg.svd(standard, full_matrices=False)
-    # The edge of Marchenko and Pastur's law, for as many independent loads as vary.
-    shared = values**2 > _CLEAR * (np.sqrt(count) + np.sqrt(np.sum(deviation > 1e-9))) ** 2
-    common = mean + deviation * (left[:, shared] * values[shared] @ right[shared]).reshape(loads.shape)
-    remainder = loads - common
+    varies = deviation > 1e-9
+    standardized = ((loads - mean) / np.maximum(deviation, 1e-12) * varies).reshape(count, -1)
+    left, singular, right = np.linalg.svd(standardized, full_matrices=False)
+    # Independent noise has no squared singular value above the edge of the Marchenko-Pastur distribution.
+    factors = singular**2 > _FACTOR_THRESHOLD * (np.sqrt(count) + np.sqrt(varies.sum())) ** 2
+    common = mean + deviation * (left[:, factors] * singular[factors] @ right[factors]).reshape(loads.shape)
+    residual, window = loads - common, int(_DONOR_SHARE * count) + 1
     while True:
-        own, reach = random.integers(count, size=size), int(_ALIKE * count) + 1
-        first = np.clip(own - reach // 2, 0, count - reach)[:, None, None]
-        donors = first + random.integers(reach, size=(size, 1, loads.shape[2]))
-        drawn = common[own] + np.take_along_axis(remainder, donors, axis=0)
+        base = random.integers(count, size=size)
+        window_start = np.clip(base - window // 2, 0, count - window)[:, None, None]
+        donors = window_start + random.integers(window, size=(size, 1, loads.shape[2]))
+        drawn = common[base] + np.take_along_axis(residual, donors, axis=0)
         yield np.clip(drawn, loads.min(0), loads.max(0)).swapaxes(0, 1)
+
+
+def make_adversarial(
+    factory: ModelFactory,
+    weights: Weights,
+    linear: Linearization,
+    grid: Grid,
+    bounds: LoadRange,
+    scenarios: Scenarios,
+    share: float,
+    random: np.random.Generator,
+) -> Scenarios:
+    """Return a copy of the scenarios, in which the first `share` have loads that are harder for the model.
+
+    Each of those moves a random fraction of the way to the loads that `_worst_loads` finds within `bounds`.
+    The worst loads often have no feasible dispatch, and points on the way lie on both sides of that boundary.
+    """
+    count = int(np.ceil(share * len(scenarios["pd"])))
+    starts = {name: rows[:count] for name, rows in scenarios.items()}
+    worst = jax.device_get(_worst_loads(factory, weights, linear, grid, bounds, starts))
+    fraction, moved = random.random((count, 1)), {name: rows.copy() for name, rows in scenarios.items()}
+    for name, loads in zip(("pd", "qd"), worst, strict=True):
+        moved[name][:count] += fraction * (loads - starts[name])
+    return moved
+
+
+@partial(jax.jit, static_argnums=0)
+def _worst_loads(
+    factory: ModelFactory, weights: Weights, linear: Linearization, grid: Grid, bounds: LoadRange, starts: Any
+) -> tuple[Array, Array]:
+    """Return the worst (pd, qd) that a short gradient ascent on the model's violation visits from each start.
+
+    `starts` is a batch of scenarios. The model makes one correction, and the loads stay within `bounds`.
+    """
+
+    def ascend(grid: Grid) -> tuple[Array, Array]:
+        def proxy(pd: Array, qd: Array) -> CompletedPrediction:
+            return predict(factory, weights, linear, grid.replace(pd=pd, qd=qd), corrections=1)
+
+        space = ascent.box(proxy, grid, None, bounds, _ASCENT_OPTIONS)
+        point = ascent.ascend(space, grid, _ASCENT_STEPS, _ASCENT_OPTIONS)[0]
+        return point.pd, point.qd
+
+    return vmap_scenarios(ascend, grid, starts)

@@ -1,137 +1,180 @@
-"""The two stages of training: on the labels, then through the power flow on fresh scenarios."""
+"""The two stages of training.
+
+The supervised stage fits the network's targets to the labels (`fit_labels`). The end-to-end stage needs no
+labels: it differentiates through the power flows and the corrections, and trains both the network and the
+step parameters for a low cost and for feasibility (`fit_end_to_end`).
+"""
 
 import itertools
 import math
-from collections.abc import Callable
 from functools import lru_cache, partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import lax
-from jaxtyping import Array, Float
+from jax import Array, lax
 
 from jaxopf import physics
+from jaxopf.data.dataset import Dataset, LoadRange
 from jaxopf.grid import Grid
-from jaxopf.learn.completion.forward import aims, attempt
-from jaxopf.learn.completion.frame import Frame, Labels
-from jaxopf.learn.completion.network import Build
-from jaxopf.learn.completion.scenarios import Scenarios
+from jaxopf.learn.completion.linearization import Labels, Linearization
+from jaxopf.learn.completion.network import ModelFactory, predict_targets
+from jaxopf.learn.completion.prediction import complete
+from jaxopf.learn.completion.scenarios import Scenarios, draw_scenarios, make_adversarial
 from jaxopf.learn.networks import Weights
-from jaxopf.learn.training import Budget, DivergenceError, Progress, Trainer, Training, train
+from jaxopf.learn.training import Budget, DivergenceError, Progress, Trainer, TrainState, train
+from jaxopf.runtime.settings import numpy_rng
+from jaxopf.solve.inputs import checked_grid
 
-BATCH = 32  # one tile of power flows
-STRETCH = 16  # steps between two draws of fresh scenarios
+_WARM_UP = 0.02  # the share of a stage's steps over which its learning rate rises
 
+# The supervised stage.
 _LABEL_BATCH = 64
-_PARTS = 10  # how often the first stage reports its progress
-_WARM_UP = 0.02  # the share of the steps over which a rate rises
-_WEIGHT_DECAY = 0.1  # in the first stage, where a few thousand labels are soon learned by heart
-_FINE_RATE = 0.1  # the second stage's rate, as a share of the first's
-_GAIN_RATE = 0.02  # the gains are logarithms, and may have to change tenfold in a few hundred steps
-_CORRECTIONS = 2  # few samples need more, and each adds a power flow and its derivative to every one
-# The second stage's loss is in percent of the cost, and so suits any grid. These are its prices for a
-# prediction that stays infeasible, and for one that needs a second correction.
-_FAILURE, _DELAY = 1.0, 0.02
-_SOFTNESS = 2e-3  # p.u. of violation that count as half a failure. Far above it, loads have no solution.
+_PROGRESS_REPORTS = 10
+_WEIGHT_DECAY = 0.1  # without it, the network soon memorizes a few thousand labels
+
+# The end-to-end stage.
+_FLOW_BATCH = 32  # scenarios in a step: one tile of power flows, which are solved together
+_STEPS_PER_DRAW = 16  # scenarios are drawn for this many steps at a time
+_FINE_TUNING_RATE = 0.1  # the network's learning rate, as a share of that in the supervised stage
+# The step parameters' learning rate. They are logarithms, and may have to move tenfold in some hundred steps.
+_STEP_PARAMETER_RATE = 0.02
+_CORRECTIONS = 2  # few samples need more, and each adds a power flow and its derivative to every sample
+# The penalties for a prediction that stays infeasible, and for one that needs a second correction. The loss
+# is in percent of the cost, so they suit any grid.
+_INFEASIBLE_PENALTY, _SECOND_CORRECTION_PENALTY = 1.0, 0.02
+# The violation in p.u. that incurs half a penalty. The penalty levels off above it, since far larger
+# violations come from loads that have no feasible dispatch.
+_HALF_PENALTY_VIOLATION = 2e-3
 
 
 def _schedule(rate: float, steps: int) -> optax.Schedule:
+    """Return a learning rate that rises linearly to `rate`, then decays along a cosine."""
     warm_up = math.ceil(_WARM_UP * steps)
     return optax.warmup_cosine_decay_schedule(rate / warm_up, rate, warm_up, steps + 1)
 
 
-def _diverged(rate: float) -> DivergenceError:
+def _divergence_error(rate: float) -> DivergenceError:
     return DivergenceError.of("completion", f"Lower learning_rate from {rate:g}.")
 
 
-def _label_loss(build: Build, weights: Weights, label: Labels, frame: Frame) -> Array:
-    """The L1 error. An aim beyond a limit on which its label sits has none."""
-    error = aims(build, weights, frame, label.features) - label.aims
-    return jnp.mean(frame.importance * jnp.where(error * label.side > 0, 0, jnp.abs(error)))
+def _label_loss(factory: ModelFactory, weights: Weights, label: Labels, linear: Linearization) -> Array:
+    """Return the weighted mean absolute error of one sample's predicted targets.
+
+    Where a limit binds in the label, a prediction even further past that limit counts as no error.
+    """
+    error = predict_targets(factory, weights, linear, label.features) - label.targets
+    return jnp.mean(linear.loss_weight * jnp.where(error * label.binding > 0, 0, jnp.abs(error)))
 
 
 @lru_cache(maxsize=4)
-def _label_trainer(build: Build, rate: float, steps: int) -> Trainer:
+def _label_trainer(factory: ModelFactory, rate: float, steps: int) -> Trainer:
+    """Return the supervised stage's AdamW trainer. It is cached, so that repeated fits compile once."""
     optimizer = optax.adamw(_schedule(rate, steps), weight_decay=_WEIGHT_DECAY)
-    return Trainer(partial(_label_loss, build), optimizer, _LABEL_BATCH)
+    return Trainer(partial(_label_loss, factory), optimizer, _LABEL_BATCH)
 
 
 def fit_labels(
-    build: Build,
-    weights: Weights,
-    frame: Frame,
+    factory: ModelFactory,
+    network_weights: Weights,
+    linear: Linearization,
     labels: Labels,
-    steps: int,
-    rate: float,
     key: Array,
     progress: Progress,
 ) -> tuple[Weights, list[float]]:
-    """The model's weights once fitted to the labels, in float32, and the loss on the way."""
-    batches = -(-len(labels.aims) // _LABEL_BATCH)
-    epochs = -(-steps // batches)
-    trainer = _label_trainer(build, rate, epochs * batches)
-    samples, shared = jax.device_put((labels, frame._replace(linear=frame.linear.astype(np.float32))))
+    """Fit the network to the labels in float32, and return its weights and the history of the loss.
 
-    def run(training: Training, epochs: int) -> tuple[Training, Array]:
+    The settings `label_steps` and `learning_rate` are those of `factory.method`. The steps are rounded up to
+    whole epochs.
+    """
+    rate, steps_per_epoch = factory.method.learning_rate, math.ceil(len(labels.targets) / _LABEL_BATCH)
+    epochs = math.ceil(factory.method.label_steps / steps_per_epoch)
+    trainer = _label_trainer(factory, rate, epochs * steps_per_epoch)
+    samples, shared = jax.device_put(
+        (labels, linear._replace(target_fit=linear.target_fit.astype(np.float32)))
+    )
+
+    def run(training: TrainState, epochs: int) -> tuple[TrainState, Array]:
         return trainer.run(training, samples, epochs, shared=shared)
 
-    start, stretches = trainer.start(weights, key), itertools.repeat(-(-epochs // _PARTS))
-    training, losses = train(
-        run, start, Budget(epochs), stretches, diverged=_diverged(rate), progress=progress
+    start, per_run = (
+        trainer.start(network_weights, key),
+        itertools.repeat(math.ceil(epochs / _PROGRESS_REPORTS)),
     )
-    return training.weights, losses
+    end, losses = train(
+        run, start, Budget(epochs), per_run, diverged=_divergence_error(rate), progress=progress
+    )
+    return end.weights, losses
 
 
-class Shared(NamedTuple):
-    """What all scenarios of the second stage share. `usual_cost` is in $/h."""
+def _end_to_end_loss(
+    factory: ModelFactory, weights: Weights, scenario: Scenarios, shared: tuple[Grid, Linearization, Array]
+) -> Array:
+    """Return one scenario's loss after two corrections: a term for the cost, plus penalties for violations.
 
-    grid: Grid
-    frame: Frame
-    usual_cost: Float[Array, ""]
-
-
-def _flow_loss(build: Build, weights: Weights, scenario: Scenarios, shared: Shared) -> Array:
-    """The cost, and a price on each smoothed failure. Against that price the margins find their size."""
-    grid = shared.grid.replace(**scenario)
-    last, violations = attempt(build, weights, shared.frame, grid, _CORRECTIONS)
-    violations = jnp.where(jnp.isfinite(violations), violations, 1.0)
-    broken = violations / (violations + _SOFTNESS)
-    cost = 100 * physics.cost(grid, last.flow.pg, last.flow.qg) / shared.usual_cost
-    # Only the cost's slope counts, and only as far as the point is feasible: its level follows the loads.
-    saving = lax.stop_gradient(1 - broken[-1]) * (cost - lax.stop_gradient(cost))
-    return saving + _FAILURE * broken[-1] + _DELAY * broken[1]
+    `shared` holds the grid, its linearization, and a typical cost in $/h. Wider margins raise the cost and
+    lower the penalties, so training finds their size.
+    """
+    grid, linear, typical_cost = shared
+    grid = grid.replace(**scenario)
+    last, violations = complete(factory, weights, linear, grid, _CORRECTIONS)
+    violations = jnp.where(jnp.isfinite(violations), violations, 1.0)  # a failed power flow counts as 1 p.u.
+    # A smooth indicator for each round: 0 if its point is feasible, and near 1 if it is far from feasible.
+    infeasible = violations / (violations + _HALF_PENALTY_VIOLATION)
+    cost = 100 * physics.cost(grid, last.flow.pg, last.flow.qg) / typical_cost
+    # The cost's level only follows the loads, so this term has the value zero and the cost's gradient. That
+    # gradient counts only as far as the point is feasible.
+    cost_term = lax.stop_gradient(1 - infeasible[-1]) * (cost - lax.stop_gradient(cost))
+    return cost_term + _INFEASIBLE_PENALTY * infeasible[-1] + _SECOND_CORRECTION_PENALTY * infeasible[1]
 
 
 @lru_cache(maxsize=4)
-def _flow_trainer(build: Build, rate: float, steps: int) -> Trainer:
-    rates = {"model": _FINE_RATE * rate, "gains": _GAIN_RATE}
-    adams = {name: optax.adam(_schedule(own, steps)) for name, own in rates.items()}
-    # A power flow near its nose has huge derivatives, or NaN ones.
+def _end_to_end_trainer(factory: ModelFactory, rate: float, steps: int) -> Trainer:
+    """Return the end-to-end stage's cached trainer: one Adam for the network, one for the step parameters."""
+    peak_rates = {"model": _FINE_TUNING_RATE * rate, "gains": _STEP_PARAMETER_RATE}
+    adams = {name: optax.adam(_schedule(peak, steps)) for name, peak in peak_rates.items()}
+    # A power flow near voltage collapse has huge derivatives, or NaN ones.
     guards = optax.zero_nans(), optax.clip_by_global_norm(1.0)
-    optimizer = optax.chain(*guards, optax.partition(adams, {name: name for name in rates}))
-    return Trainer(partial(_flow_loss, build), optimizer, BATCH)
+    optimizer = optax.chain(*guards, optax.partition(adams, {name: name for name in adams}))
+    return Trainer(partial(_end_to_end_loss, factory), optimizer, _FLOW_BATCH)
 
 
-def fit_flows(
-    build: Build,
+def fit_end_to_end(
+    factory: ModelFactory,
     weights: Weights,
-    shared: Shared,
-    draw: Callable[[Weights], Scenarios],
-    steps: int,
-    rate: float,
+    linear: Linearization,
+    data: Dataset,
     key: Array,
     progress: Progress,
 ) -> tuple[Weights, list[float]]:
-    """The model's weights and the gains, once trained on what they dispatch for the scenarios of `draw`."""
-    stretches = -(-steps // STRETCH)
-    trainer, shared = _flow_trainer(build, rate, stretches * STRETCH), jax.device_put(shared)
+    """Train the network and the step parameters through the power flows, on new scenarios like the data's.
 
-    def run(training: Training, _: int) -> tuple[Training, Array]:
-        return trainer.run(training, draw(training.weights), shared=shared)
+    Returns both as one dict of weights, and the mean loss on each draw of scenarios. The settings
+    `flow_steps`, `learning_rate` and `harden` are those of `factory.method`.
+    """
+    method, rate = factory.method, factory.method.learning_rate
+    if not method.flow_steps:
+        return weights, []
+    scenario_key, adversarial_key, order_key = jax.random.split(key, 3)
+    batches = draw_scenarios(data, scenario_key, _FLOW_BATCH * _STEPS_PER_DRAW)
+    random, draws = numpy_rng(adversarial_key), math.ceil(method.flow_steps / _STEPS_PER_DRAW)
+    grid, linear, bounds = jax.device_put((checked_grid(data.grid), linear, LoadRange.of(data)))
+    typical_cost = jnp.abs(physics.cost(grid, np.asarray(data.solution.pg).mean(0)))
+    shared = grid, linear, jnp.where(typical_cost > 0, typical_cost, 1)
+    trainer = _end_to_end_trainer(factory, rate, draws * _STEPS_PER_DRAW)
 
-    start, ones = trainer.start(weights, key), itertools.repeat(1)
-    training, losses = train(run, start, Budget(stretches), ones, diverged=_diverged(rate), progress=progress)
-    return training.weights, losses
+    def run(state: TrainState, _: int) -> tuple[TrainState, Array]:
+        """Train for one epoch on a new draw of scenarios."""
+        batch = next(batches)
+        if method.harden:
+            batch = make_adversarial(
+                factory, state.weights, linear, grid, bounds, batch, method.harden, random
+            )
+        return trainer.run(state, batch, shared=shared)
+
+    start, per_run = trainer.start(weights, order_key), itertools.repeat(1)
+    end, losses = train(
+        run, start, Budget(draws), per_run, diverged=_divergence_error(rate), progress=progress
+    )
+    return end.weights, losses

@@ -1,4 +1,4 @@
-"""A KNN + Taylor prediction as plain text, in MW, MVAr and degrees."""
+"""The text that explains a KNN + Taylor prediction, in MW, MVAr and degrees."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,7 +10,7 @@ from jaxopf.errors import InputError
 from jaxopf.grid import Grid, require_grid
 from jaxopf.runtime.settings import checked_setting
 from jaxopf.runtime.text import table
-from jaxopf.solution import Status
+from jaxopf.solution import Status, energized_buses
 
 _FAILURES = {
     Status.INFEASIBLE: "is infeasible",
@@ -20,7 +20,10 @@ _FAILURES = {
 
 
 def explain(guess: Any, grid: Grid, rows: int) -> str:
-    """The neighbours, operating point, dispatch, binding limits and prices of one `TaylorPrediction`."""
+    """Describe one `TaylorPrediction`: its neighbours, operating point, dispatch, binding limits and prices.
+
+    Each table shows at most `rows` rows.
+    """
     require_grid(grid, "explain")
     rows = checked_setting("rows", rows, int, at_least=1)
     if isinstance(guess.pg, jax.core.Tracer) or np.ndim(guess.pg) != 1:
@@ -37,12 +40,12 @@ def explain(guess: Any, grid: Grid, rows: int) -> str:
         parts.append(f"Fallback: the linearized OPF {reason}, so this is the neighbours' mean.")
         return "\n\n".join([*parts, _dispatch(guess, grid, rows)])
     parts.append(f"The linearized OPF costs {guess.model.cost:,.2f} $/h.")
-    return "\n\n".join(
-        [*parts, _dispatch(guess, grid, rows), _binding(guess, grid, rows), _prices(guess, grid)]
-    )
+    parts += [_dispatch(guess, grid, rows), _binding(guess, grid, rows), _prices(guess, grid)]
+    return "\n\n".join(parts)
 
 
 def _table(title: str, header: Sequence[str], lines: Sequence[Sequence[str]], rows: int) -> str:
+    """Format the first `rows` lines as an indented table under a title, and say how many were left out."""
     body = [f"  {line}" for line in table([header, *lines[:rows]])]
     return "\n".join([title, *body, *([f"  and {len(lines) - rows} more"] if len(lines) > rows else [])])
 
@@ -53,19 +56,23 @@ def _generator(grid: Grid, row: int) -> str:
 
 def _neighbours(guess: Any, grid: Grid, rows: int) -> str:
     distances = guess.distances * grid.base_mva
-    lines = [(str(row), f"{far:.2f}") for row, far in zip(guess.neighbours, distances, strict=True)]
+    lines = [(str(row), f"{distance:.2f}") for row, distance in zip(guess.neighbours, distances, strict=True)]
     title = f"Neighbours: {len(lines)}, the farthest at {distances[-1]:.2f} MVA"
     return _table(title, ("training row", "distance [MVA]"), lines, rows)
 
 
 def _operating_point(guess: Any, grid: Grid) -> str:
-    point, on = guess.operating_point, grid.topology.bus_on
+    """Say where the point of linearization came from, and give its range of voltages over live buses."""
+    point = guess.operating_point
     source = (
         "the power flow at their mean set-points"
         if point.converged
         else "their mean voltages, since the power flow at their mean set-points failed"
     )
-    vm, va = point.vm[on], np.degrees(point.va[on])
+    live = energized_buses(grid.topology, point)
+    if not live.any():  # a power flow with no slack leaves every bus dead
+        live = grid.topology.bus_on
+    vm, va = point.vm[live], np.degrees(point.va[live])
     return (
         f"Operating point: {source}\n"
         f"  voltages {vm.min():.4f} to {vm.max():.4f} p.u., angles {va.min():.2f} to {va.max():.2f} degrees"
@@ -73,9 +80,11 @@ def _operating_point(guess: Any, grid: Grid) -> str:
 
 
 def _dispatch(guess: Any, grid: Grid, rows: int) -> str:
+    """Tabulate each generator's power and voltage, at the operating point and as predicted."""
     point, base = guess.operating_point, grid.base_mva
     before = point.pg if point.converged else np.full(grid.n_gen, np.nan)
     columns = before * base, guess.pg * base, point.vm[grid.topology.gen_bus], guess.vg
+    # Changes are rounded, so that generators which differ only by numerical noise keep their order.
     lines = [
         (_generator(grid, row), *(f"{c[row]:z.{n}f}" for c, n in zip(columns, (2, 2, 4, 4), strict=True)))
         for row in np.argsort(-np.abs(guess.pg - before).round(6), kind="stable")
@@ -85,6 +94,7 @@ def _dispatch(guess: Any, grid: Grid, rows: int) -> str:
 
 
 def _binding(guess: Any, grid: Grid, rows: int) -> str:
+    """Tabulate the limits that bind in the linearized OPF, with each multiplier in the limit's own unit."""
     ids, topology, base = grid.bus_id, grid.topology, grid.base_mva
 
     def element(kind: str, row: int) -> str:
@@ -95,6 +105,7 @@ def _binding(guess: Any, grid: Grid, rows: int) -> str:
         return f"branch {row + 1} (bus {ids[topology.from_bus[row]]} to {ids[topology.to_bus[row]]})"
 
     flow = ("p.u.", 1) if topology.flow_limit == "current" else ("MVA", base)
+    # For each kind of limit: its name, its lower and upper values, their unit, and the factor to that unit.
     kinds = {
         "sf": ("from end's rating", grid.rate, grid.rate, *flow),
         "st": ("to end's rating", grid.rate, grid.rate, *flow),
@@ -104,22 +115,23 @@ def _binding(guess: Any, grid: Grid, rows: int) -> str:
         "qg": ("{} Q", grid.qmin, grid.qmax, "MVAr", base),
     }
     found = []
-    for kind, (words, lower, upper, unit, scale) in kinds.items():
+    for kind, (label, lower, upper, unit, scale) in kinds.items():
         sides, multipliers = getattr(guess.binding, kind), np.abs(getattr(guess.model, f"mu_{kind}"))
         for row in np.flatnonzero(sides).tolist():
             end, limit = ("max", upper[row]) if sides[row] > 0 else ("min", lower[row])
             saving = f"{multipliers[row] / scale:,.2f} $/h a {unit}"
-            line = element(kind, row), words.format(end), f"{limit * scale:.5g} {unit}", saving
+            line = element(kind, row), label.format(end), f"{limit * scale:.5g} {unit}", saving
             found.append((multipliers[row], line))
     if not found:
         return "Binding limits: none"
     lines = [line for _, line in sorted(found, key=lambda entry: -entry[0])]
-    return _table(
-        "Binding limits, the largest multiplier first", ("", "limit", "at", "easing saves"), lines, rows
-    )
+    header = ("", "limit", "at", "easing saves")
+    return _table("Binding limits, the largest multiplier first", header, lines, rows)
 
 
 def _prices(guess: Any, grid: Grid) -> str:
-    prices, ids = guess.lmp[grid.topology.bus_on], grid.bus_id[grid.topology.bus_on]
+    """Give the lowest and the highest price among the live buses."""
+    live = energized_buses(grid.topology, guess.model)
+    prices, ids = guess.lmp[live], grid.bus_id[live]
     low, high = prices.argmin(), prices.argmax()
     return f"Prices: from {prices[low]:.2f} $/MWh at bus {ids[low]} to {prices[high]:.2f} at bus {ids[high]}"

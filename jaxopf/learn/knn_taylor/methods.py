@@ -1,6 +1,7 @@
-"""The methods `kt-ac` and `kt-dc`, and their prediction with the steps that led to it."""
+"""The methods `kt-ac` and `kt-dc`, and their prediction, which keeps the result of each step."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -10,26 +11,29 @@ from jaxtyping import Array, Float, Int
 from jaxopf.data.dataset import Dataset
 from jaxopf.errors import InputError
 from jaxopf.grid import Grid
-from jaxopf.learn.baselines.knn import recall, remember
+from jaxopf.learn.baselines.knn import mean_of_neighbours, neighbour_state
 from jaxopf.learn.knn_taylor.explanation import explain
 from jaxopf.learn.method import Method
 from jaxopf.learn.proxy import Proxy, SolvedPrediction, State
 from jaxopf.physics import models
 from jaxopf.physics.energized import energized
-from jaxopf.physics.limits import loading
+from jaxopf.physics.limits import flow_magnitude
 from jaxopf.runtime.settings import setting
 from jaxopf.solution import Prediction, Solution
 from jaxopf.solve.inputs import checked_grid
-from jaxopf.solve.opf.solver import taylor_opf
-from jaxopf.solve.opf.terms.curvature import PRICES
-from jaxopf.solve.power_flow.set_points import power_flow_at
-from jaxopf.solve.power_flow.solver import power_flow
+from jaxopf.solve.opf.api import taylor_opf
+from jaxopf.solve.opf.model.terms.curvature import PRICES
+from jaxopf.solve.power_flow.solver import power_flow, power_flow_at
 
-_AT_LIMIT = 1e-4  # in p.u. or radians: an interior point stops just short of its limits
+# A limit counts as binding within this many p.u. or radians. An interior-point solver stops just short of it.
+_AT_LIMIT = 1e-4
 
 
 class Binding(NamedTuple):
-    """1 at an upper limit, -1 at a lower one, else 0. A variable with equal limits reads 0."""
+    """Which limits bind: 1 at an upper limit, -1 at a lower limit, and otherwise 0.
+
+    A variable whose two limits are equal has 0. `sf` and `st` are the ratings at a branch's from and to ends.
+    """
 
     vm: Int[Array, "bus"]
     pg: Int[Array, "gen"]
@@ -42,16 +46,18 @@ class Binding(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TaylorPrediction(SolvedPrediction):
-    """A prediction with the steps that led to it. Where `fallback` is True it is the neighbours' mean.
+    """A prediction of `kt-ac` or `kt-dc`, with the result of each step that led to it.
+
+    If `fallback` is True, the linearized OPF was not solved and the prediction is the neighbours' mean.
 
     Attributes:
-        neighbours: Rows of the training set, nearest first.
-        distances: Their Euclidean distances in (pd, qd), in p.u.
+        neighbours: The indices of the nearest training samples, nearest first.
+        distances: The Euclidean distances from their (pd, qd) to the given loads, in p.u.
         operating_point: The power flow at the neighbours' mean set-points. If it has not `converged`, its
-            `vm` and `va` are the neighbours' means instead. The model is expanded about these two.
-        model: The linearized OPF's Solution, with its cost, flows and multipliers.
-        binding: The limits that the model's solution is at. None are, in a fallback.
-        lmp: The model's prices in $/MWh. NaN in a fallback.
+            `vm` and `va` are the neighbours' means instead. The OPF is linearized about these voltages.
+        model: The Solution of the linearized OPF, with its cost, flows and multipliers.
+        binding: The limits that bind in that solution. All entries are 0 in a fallback.
+        lmp: The locational marginal prices of that solution, in $/MWh. They are NaN in a fallback.
     """
 
     neighbours: Int[Array, "k"]
@@ -62,90 +68,101 @@ class TaylorPrediction(SolvedPrediction):
     lmp: Float[Array, "bus"]
 
     def explain(self, grid: Grid, rows: int = 10) -> str:
-        """One scenario's prediction in words and tables, with at most `rows` lines in each table."""
+        """Describe one scenario's prediction in words and tables, with at most `rows` lines in a table."""
         return explain(self, grid, rows)
 
 
-def binding_limits(grid: Grid, found: Solution, reactive: bool) -> Binding:
-    """The limits that a solution is at, among those that its model has."""
+def binding_limits(grid: Grid, solution: Solution, reactive: bool) -> Binding:
+    """Find the limits that bind in a linearized OPF's solution.
+
+    Only energized elements count, and the limits on vm and qg count only if the model has `reactive` power.
+    """
     topology = grid.topology
 
     def side(value: Array, lower: Array | float, upper: Array, counted: Array) -> Array:
         at = (value >= upper - _AT_LIMIT).astype(jnp.int8) - (value <= lower + _AT_LIMIT).astype(jnp.int8)
-        return jnp.where(counted & found.converged, at, 0)
+        return jnp.where(counted & solution.converged, at, 0)
 
     buses, gens, branches, _ = energized(grid)
-    delta, own, _ = models.end_voltages(topology, found.vm, found.va)
-    flows = jnp.concatenate([found.pf, found.pt]), jnp.concatenate([found.qf, found.qt])
-    sf, st = jnp.split(loading(flows, own, topology.flow_limit == "current"), 2)
+    delta, vm_end, _ = models.end_voltages(topology, solution.vm, solution.va)
+    flows = jnp.concatenate([solution.pf, solution.pt]), jnp.concatenate([solution.qf, solution.qt])
+    sf, st = jnp.split(flow_magnitude(flows, vm_end, topology.flow_limit == "current"), 2)
     return Binding(
-        vm=side(found.vm, grid.vmin, grid.vmax, buses & reactive),
-        pg=side(found.pg, grid.pmin, grid.pmax, gens),
-        qg=side(found.qg, grid.qmin, grid.qmax, gens & reactive),
+        vm=side(solution.vm, grid.vmin, grid.vmax, buses & reactive),
+        pg=side(solution.pg, grid.pmin, grid.pmax, gens),
+        qg=side(solution.qg, grid.qmin, grid.qmax, gens & reactive),
         sf=side(sf, -jnp.inf, grid.rate, branches),
         st=side(st, -jnp.inf, grid.rate, branches),
         angle=side(delta[: grid.n_branch], grid.angmin, grid.angmax, branches),
     )
 
 
-def _completed(grid: Grid, guess: Prediction) -> Prediction:
-    """The power flow at these set-points, if there is one. Its slack pays the losses that were missed."""
+def _complete_by_power_flow(grid: Grid, guess: Prediction) -> Prediction:
+    """Return the AC power flow at a prediction's set-points, or the prediction itself if that flow fails.
+
+    The slack generator makes up the losses that the linearized model missed.
+    """
     flow = power_flow_at(grid, guess, guess)
     exact = Prediction(flow.pg, guess.vg, flow.vm, flow.va, flow.qg)
-    return jax.tree.map(lambda a, b: jnp.where(flow.converged, a, b), exact, guess)
+    return jax.tree.map(partial(jnp.where, flow.converged), exact, guess)
 
 
 @dataclass(frozen=True)
 class KnnTaylor(Method):
-    """Average the `k` nearest samples, run a power flow there, and solve the OPF linearized about it."""
+    """Average the `k` nearest samples, run a power flow there, and solve the OPF linearized about that flow.
+
+    A subclass sets `reactive`, which says whether the OPF has reactive power and voltage magnitudes.
+    """
 
     k: int = setting(100, at_least=1)
     reactive: ClassVar[bool]
-    _tiles = 1  # each prediction is an OPF, so padding is dear
+    _tiles = 1  # Each prediction solves an OPF, so padding a batch to a larger size is expensive.
 
     def fit(self, train: Dataset, key: Array, progress: bool = False) -> Proxy:
         checked_grid(train.grid, opf=True)
-        return self.proxy(train, remember(train))
+        return self.proxy(train, neighbour_state(train))
 
     def predict(self, state: State, grid: Grid, pd: Array, qd: Array) -> TaylorPrediction:
-        mean, rows, distances = recall(state, grid, pd, qd, self.k)
-        # A generator on a PQ bus holds its reactive power rather than its voltage.
+        mean, rows, distances = mean_of_neighbours(state, grid, pd, qd, self.k)
+        # qg is set too, because a generator at a PQ bus holds its reactive power rather than its voltage.
         flow = power_flow(grid.replace(pg=mean.pg, vg=mean.vg, qg=mean.qg), start=mean)
-        vm, va = (
-            jnp.where(flow.converged, getattr(flow, name), getattr(mean, name)) for name in ("vm", "va")
-        )
-        point = flow.replace(vm=vm, va=va)
-        # One neighbour near the edge of feasibility has prices that would swamp a mean.
-        prices = {name: jnp.median(state[name][rows], 0) for name in PRICES if name in state}
-        point = point.replace(**prices)
-        found = taylor_opf(grid, point, reactive=self.reactive, curvature=bool(prices))
+        vm, va = jax.tree.map(partial(jnp.where, flow.converged), (flow.vm, flow.va), (mean.vm, mean.va))
+        # The state has multipliers only with `curvature=True`. Their median is taken, because one neighbour
+        # near the edge of feasibility has multipliers that would dominate a mean.
+        multipliers = {name: jnp.median(state[name][rows], 0) for name in PRICES if name in state}
+        point = flow.replace(vm=vm, va=va, **multipliers)
+        solution = taylor_opf(grid, point, reactive=self.reactive, curvature=bool(multipliers))
         if self.reactive:
-            solved = Prediction(found.pg, found.vm[grid.topology.gen_bus], found.vm, found.va, found.qg)
-            solved = _completed(grid, solved) if prices else solved
+            solved = Prediction(
+                solution.pg, solution.vm[grid.topology.gen_bus], solution.vm, solution.va, solution.qg
+            )
+            solved = _complete_by_power_flow(grid, solved) if multipliers else solved
         else:
-            mean, solved = Prediction(mean.pg, mean.vg), Prediction(found.pg, mean.vg)
-        chosen = jax.tree.map(lambda a, b: jnp.where(found.converged, a, b), solved, mean)
+            mean, solved = Prediction(mean.pg, mean.vg), Prediction(solution.pg, mean.vg)
+        chosen = jax.tree.map(partial(jnp.where, solution.converged), solved, mean)
         return TaylorPrediction(
             **vars(chosen),
-            fallback=~found.converged,
+            fallback=~solution.converged,
             neighbours=rows,
             distances=distances,
             operating_point=point,
-            model=found,
-            binding=binding_limits(grid, found, self.reactive),
-            lmp=jnp.where(found.converged, jnp.asarray(found.lmp), jnp.nan),
+            model=solution,
+            binding=binding_limits(grid, solution, self.reactive),
+            lmp=jnp.where(solution.converged, jnp.asarray(solution.lmp), jnp.nan),
         )
 
 
 @dataclass(frozen=True)
 class KtAc(KnnTaylor):
-    """The OPF linearized in magnitudes and angles, about a power flow at the mean of the `k` nearest samples.
+    """KT-AC: the OPF linearized in voltage magnitudes and angles, which is model (4) of Pineda et al.
 
-    Flow limits stay quadratic. Where the model has no solution it gives that mean, and sets `fallback`.
+    It is linearized about the power flow at the mean set-points of the `k` nearest samples. The branch flow
+    limits stay quadratic. If the model is not solved, the prediction is that mean and `fallback` is True.
 
     Attributes:
-        curvature: Whether the objective gains the Lagrangian's second-order term, at the median of the
-            neighbours' multipliers. A power flow then completes the set-points. The paper has neither.
+        curvature: Whether to add the second-order term of the Lagrangian to the objective, as sequential
+            quadratic programming does, with the median of the neighbours' multipliers. The prediction is then
+            the AC power flow at the resulting set-points. The paper has neither of these steps.
     """
 
     name = "kt-ac"
@@ -155,20 +172,22 @@ class KtAc(KnnTaylor):
 
     def fit(self, train: Dataset, key: Array, progress: bool = False) -> Proxy:
         checked_grid(train.grid, opf=True)
-        prices = {name: getattr(train.solution, name) for name in PRICES if self.curvature}
-        if missing := [name for name, values in prices.items() if values is None]:
+        multipliers = {name: getattr(train.solution, name) for name in PRICES if self.curvature}
+        if missing := [name for name, values in multipliers.items() if values is None]:
             raise InputError(
                 f"kt-ac: curvature needs multipliers, and the data have no {', '.join(missing)}. "
                 "Label their loads again with jaxopf.label, or leave curvature out."
             )
-        return self.proxy(train, remember(train) | prices)
+        return self.proxy(train, neighbour_state(train) | multipliers)
 
 
 @dataclass(frozen=True)
 class KtDc(KnnTaylor):
-    """The active-power OPF linearized in angles, about a power flow at the mean of the `k` nearest samples.
+    """KT-DC: the OPF in active power alone, linearized in the angles, which is model (5) of Pineda et al.
 
-    Voltages are that mean's. Where the model has no solution so is the dispatch, and it sets `fallback`.
+    It is linearized about the power flow at the mean set-points of the `k` nearest samples. The predicted
+    voltage set-points are always that mean's. If the model is not solved, the dispatch is that mean's too and
+    `fallback` is True.
     """
 
     name = "kt-dc"

@@ -1,4 +1,4 @@
-"""Checkpoints of training: a folder with an HDF5 store for each network, replaced whole or not at all."""
+"""Checkpoints from which an interrupted training resumes. A run has a folder with a file for each network."""
 
 import dataclasses
 from dataclasses import dataclass
@@ -12,25 +12,22 @@ from jaxopf.data.dataset import Dataset
 from jaxopf.errors import InputError
 from jaxopf.grid import Grid
 from jaxopf.learn.method import Method
-from jaxopf.learn.store import outline_state, rebuild_state
 from jaxopf.runtime.atomic import PathLike, as_path, check_target
-from jaxopf.runtime.hdf5.store import reading, writing
-from jaxopf.runtime.hdf5.write import put
-from jaxopf.runtime.identity import digest, with_defaults
 from jaxopf.runtime.notes import Notes
 from jaxopf.runtime.settings import checked_setting
-
-KIND = "jaxopf-checkpoint"
-_HEADER = {"plan": dict, "record": dict, "state": dict}
+from jaxopf.store.identity import digest
+from jaxopf.store.models import read_checkpoint, write_checkpoint
+from jaxopf.store.versions import with_default_settings
 
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """One network's file.
+    """The checkpoint file of one network.
 
     Attributes:
-        every: The least seconds between two writes.
-        plan: What the training depends on. A file made under another plan is refused.
+        every: The minimum time between two writes, in seconds.
+        plan: Everything that determines the training: the method's settings, a hash of the data, and the
+            random key. A file that was written under a different plan is refused.
     """
 
     path: Path
@@ -39,43 +36,42 @@ class Checkpoint:
     method: Method
     plan: Notes
 
-    def beside(self, name: str, **plan: Any) -> "Checkpoint":
-        """The checkpoint of another network of the same run."""
+    def for_network(self, name: str, **plan: Any) -> "Checkpoint":
+        """Return the checkpoint of the network `name` of the same run, with further entries in its plan."""
         path = self.path.with_name(f"{name}.h5")
         return dataclasses.replace(self, path=path, plan=Notes(self.plan | plan | {"network": name}))
 
     def save(self, state: dict[str, Any], record: dict[str, Any]) -> None:
-        """Write nested dicts and lists of arrays, and a JSON record."""
-        arrays: list[Any] = []
-        header = {"plan": self.plan, "record": record, "state": outline_state(state, arrays)}
-        with writing(self.path, KIND, self.grid, header, overwrite=True) as file:
-            for index, array in enumerate(arrays):
-                put(file, f"state/{index}", array)
+        """Save the training state, as nested dicts and lists of arrays, and a JSON record of the progress."""
+        write_checkpoint(self.path, self.grid, self.plan, state, record)
 
     def load(self) -> tuple[dict[str, Any], dict[str, Any]] | None:
-        """What was last saved, if anything."""
+        """Return the state and the record that were last saved, or None if there is no file yet."""
         if not self.path.exists():
             return None
-        with reading(self.path, KIND, _HEADER) as (file, _, header):
-            earlier = with_defaults(header["plan"], self.method)
-            for name, value in self.plan.items():
-                if earlier.get(name) != value:
-                    raise InputError(
-                        f"{self.path} is the checkpoint of a run that differs in its {name}. "
-                        "Repeat that run to resume it, or choose another folder."
-                    )
-            return rebuild_state(header["state"], file), header["record"]
+        stored_plan, state, record = read_checkpoint(self.path)
+        stored_plan = with_default_settings(stored_plan, self.method)
+        for name, value in self.plan.items():
+            if stored_plan.get(name) != value:
+                raise InputError(
+                    f"{self.path} is the checkpoint of a run that differs in its {name}. "
+                    "Repeat that run to resume it, or choose another folder."
+                )
+        return state, record
 
 
 def first_checkpoint(
     folder: PathLike | None, every: float, name: str, method: Method, train: Dataset, key: jax.Array
 ) -> Checkpoint | None:
-    """The checkpoint of the network `name` in a folder that can be written, or None for no folder."""
+    """Return the checkpoint of a run's first network, `name`, or None if `folder` is None.
+
+    A folder that cannot be written raises here, before any training.
+    """
     every = checked_setting("checkpoint_every", every, float, at_least=0)
     if folder is None:
         return None
-    path, found = check_target(as_path(folder) / f"{name}.h5", overwrite=True), train.solution
-    data = digest((train.grid, train.pd, train.qd, found.vm, found.va, found.pg, found.qg))
+    path, best = check_target(as_path(folder) / f"{name}.h5", overwrite=True), train.solution
+    data = digest((train.grid, train.pd, train.qd, best.vm, best.va, best.pg, best.qg))
     plan = {"method": method.name, "network": name, **dataclasses.asdict(method), "data": data}
     plan["key"] = np.asarray(jax.random.key_data(key))
     return Checkpoint(path, every, jax.device_get(train.grid), method, Notes(plan))

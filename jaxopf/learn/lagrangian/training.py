@@ -1,13 +1,18 @@
-"""Train one part's network by the Lagrangian dual: the loop of Algorithms 1 and 2 of Chatzos et al.
+"""Train one subgrid's network by Lagrangian duality: the loop of the paper's Algorithms 1 and 2.
 
-A `Job` holds NumPy arrays and all else that the training needs, so it runs alike in this thread, on another
-device or in another process.
+The multipliers start at zero. Each round runs `dual_every` epochs of Adam on the loss (11), which is the
+prediction error plus each constraint's violation times its multiplier. It then raises each multiplier by
+`rho` times its constraint's mean violation over the training samples, as in (12).
+
+A warm-up, which the paper does not have, can precede these rounds. It minimizes the prediction error alone.
+The default network fits only its key outputs in the warm-up, which is far cheaper than evaluating the whole
+point and its constraints.
 """
 
 import math
 import time
 import warnings
-from functools import cache
+from functools import cache, partial
 from itertools import repeat
 from typing import Any, NamedTuple
 
@@ -18,196 +23,194 @@ import optax
 from jax import Array
 
 from jaxopf.errors import InputWarning
-from jaxopf.learn.lagrangian import paper_network, point_network, subgrid
-from jaxopf.learn.lagrangian.checkpoints import Checkpoint
-from jaxopf.learn.lagrangian.point_network import PointNetwork
-from jaxopf.learn.lagrangian.settings import DualMethod
-from jaxopf.learn.lagrangian.subgrid import PartViolations, Subgrid
+from jaxopf.learn.lagrangian import key_network, paper_network
+from jaxopf.learn.lagrangian.method import Job
+from jaxopf.learn.lagrangian.subgrid import Network, Subgrid, SubgridViolations, violations
 from jaxopf.learn.losses import lagrangian_loss, update_multipliers
 from jaxopf.learn.networks import Weights
-from jaxopf.learn.training import Budget, Clock, DivergenceError, Progress, Trainer, Training, train
+from jaxopf.learn.training import Budget, DivergenceError, Progress, Trainer, TrainState, train, training_bar
 
-_EPOCHS = 400  # when neither `epochs` nor `seconds` is set
-_FINAL_RATE = 1e-3  # of the first. An L1 loss's gradient does not shrink near the optimum, so the rate must
-_B2 = 0.99  # Adam's memory of squared gradients: short, since the loss changes with the multipliers
-_AT_LIMIT = 1e-3  # p.u. of loss: an interior-point solver stops short of a limit
-_CHUNK = 64  # samples judged at once, which bounds the memory of a multiplier step
-
-
-class Job(NamedTuple):
-    """One network to train. Arrays have the sample axis first.
-
-    Attributes:
-        key: The raw data of a random key.
-        targets: The part's points: the optimum, and the first stage's prediction where it gives a voltage.
-        demand: As (sample, 2, bus); see `subgrid.violations`.
-        loads: How many the part has, or None for the first stage.
-        seconds: This network's share of the budget, by `clock`.
-    """
-
-    method: DualMethod
-    key: Any
-    part: Subgrid
-    inputs: np.ndarray
-    targets: np.ndarray
-    demand: np.ndarray
-    loads: int | None
-    seconds: float | None
-    clock: Clock
-    checkpoint: Checkpoint | None
+# The number of epochs if neither `epochs` nor `seconds` is set.
+_DEFAULT_EPOCHS = 400
+# The final learning rate, relative to the first. The gradient of an L1 loss does not shrink near the optimum,
+# so the rate must.
+_FINAL_RATE = 1e-3
+# The decay rate of Adam's second moment. Its memory is short, because the loss changes with the multipliers.
+_ADAM_B2 = 0.99
+# A target counts as on a bound if its distance, times its error weight, is below this. An interior-point
+# solver stops just short of a bound.
+_AT_BOUND = 1e-3
+# The number of samples whose violations are computed at once. It bounds the memory of a multiplier update.
+_CHUNK = 64
 
 
 class _Shared(NamedTuple):
-    network: PointNetwork
-    part: Subgrid
-    importance: Any
-    multipliers: PartViolations
+    """What the loss needs besides the weights and a sample. `network` lacks the weights that are trained."""
 
-    @property
-    def paper(self) -> bool:
-        return paper_network.is_paper_network(self.network)
+    network: Network
+    subgrid: Subgrid
+    error_weights: Any
+    multipliers: SubgridViolations
 
 
 class _Run(NamedTuple):
-    training: Training
+    """The state between two rounds: the weights and the optimizer's state, and the multipliers."""
+
+    training: TrainState
     shared: _Shared
 
 
-def _miss(value: Array, target: Array, lower: Array, upper: Array, importance: Array) -> Array:
-    """The weighted error, but zero beyond a limit that the target lies on, since clipping will mend that."""
-    at_lower, at_upper = (importance * gap < _AT_LIMIT for gap in (target - lower, upper - target))
-    return jnp.where(
-        (at_lower & (value < lower)) | (at_upper & (value > upper)), 0, importance * (value - target)
-    )
+def _weighted_error(value: Array, target: Array, lower: Array, upper: Array, weight: Array) -> Array:
+    """Return weight * (value - target), or zero where the value is past a bound that the target lies on.
+
+    Clipping turns such a value into the target, so there is nothing to correct.
+    """
+    at_lower, at_upper = (weight * gap < _AT_BOUND for gap in (target - lower, upper - target))
+    clips_to_target = (at_lower & (value < lower)) | (at_upper & (value > upper))
+    return jnp.where(clips_to_target, 0, weight * (value - target))
 
 
 def _key_outputs(weights: Weights, sample: Any, shared: _Shared) -> tuple[Array, Array]:
-    """The key outputs and their errors."""
+    """Return one sample's key outputs and their weighted errors."""
     network = shared.network
-    values = point_network.key_outputs(network | {"weights": weights}, sample["x"])
-    about = (array[network["keys"]] for array in (network["lower"], network["upper"], shared.importance))
-    return values, _miss(values, sample["key_outputs"], *about)
+    values = key_network.key_outputs(network | {"weights": weights}, sample["x"])
+    at_keys = (array[network["keys"]] for array in (network["lower"], network["upper"], shared.error_weights))
+    return values, _weighted_error(values, sample["key_outputs"], *at_keys)
 
 
-def _warm_loss(weights: Weights, sample: Any, shared: _Shared) -> Array:
-    errors = _judge(weights, sample, shared)[0] if shared.paper else _key_outputs(weights, sample, shared)[1]
-    return lagrangian_loss(errors, (), 0.0)
-
-
-def _judge(weights: Weights, sample: Any, shared: _Shared) -> tuple[Any, PartViolations]:
-    """The errors and the violations of the whole part."""
-    network, part, target = shared.network, shared.part, sample["point"]
-    if shared.paper:
+def _evaluate(weights: Weights, sample: Any, shared: _Shared) -> tuple[Any, SubgridViolations]:
+    """Return one sample's prediction errors and constraint violations, over the whole subgrid."""
+    network, subgrid, target = shared.network, shared.subgrid, sample["point"]
+    if paper_network.is_paper_network(network):
         point = paper_network.outputs(network, weights, sample["x"])
-        errors = [part.learned * (point - target)]
+        errors = [subgrid.learned * (point - target)]
     else:
-        outputs, key_errors = _key_outputs(weights, sample, shared)
-        raw, importance = point_network.read_out(network, sample["x"], outputs), shared.importance
-        errors = [
-            key_errors,
-            _miss(raw, target, part.lower, part.upper, importance.at[network["keys"]].set(0)),
-        ]
-        point = jnp.clip(raw, part.lower, part.upper)
-    return errors, subgrid.violations(part, jnp.where(part.learned, point, target), sample["demand"])
+        key_values, key_errors = _key_outputs(weights, sample, shared)
+        unclipped = key_network.read_out(network, sample["x"], key_values)
+        # The key outputs must not count twice.
+        other_weights = shared.error_weights.at[network["keys"]].set(0)
+        errors = [key_errors, _weighted_error(unclipped, target, subgrid.lower, subgrid.upper, other_weights)]
+        point = jnp.clip(unclipped, subgrid.lower, subgrid.upper)
+    # For a variable that is not learned, the target holds the first stage's prediction.
+    return errors, violations(subgrid, jnp.where(subgrid.learned, point, target), sample["demand"])
+
+
+def _warm_up_loss(weights: Weights, sample: Any, shared: _Shared) -> Array:
+    """Return one sample's absolute error: of the key outputs, or of all outputs of the paper's network."""
+    if paper_network.is_paper_network(shared.network):
+        return lagrangian_loss(_evaluate(weights, sample, shared)[0], (), 0.0)
+    return lagrangian_loss(_key_outputs(weights, sample, shared)[1], (), 0.0)
 
 
 def _dual_loss(weights: Weights, sample: Any, shared: _Shared) -> Array:
-    return lagrangian_loss(*_judge(weights, sample, shared), shared.multipliers)
+    """Return one sample's loss (11): its absolute error plus the multipliers times its violations."""
+    return lagrangian_loss(*_evaluate(weights, sample, shared), shared.multipliers)
 
 
 @jax.jit
-def _raise_multipliers(weights: Weights, samples: Any, shared: _Shared, rho: Array) -> PartViolations:
-    broken = jax.lax.map(lambda sample: _judge(weights, sample, shared)[1], samples, batch_size=_CHUNK)
-    return update_multipliers(shared.multipliers, broken, rho)
+def _dual_step(weights: Weights, samples: Any, shared: _Shared, rho: Array) -> SubgridViolations:
+    """Return the multipliers after the update (12): each rises by `rho` times its mean violation."""
+    by_sample = jax.lax.map(lambda sample: _evaluate(weights, sample, shared)[1], samples, batch_size=_CHUNK)
+    return update_multipliers(shared.multipliers, by_sample, rho)
 
 
 @cache
 def _trainers(batch_size: int) -> tuple[Trainer, Trainer]:
-    """Kept, so that regions of one shape share their compiles."""
-    adam = optax.inject_hyperparams(optax.adam)(learning_rate=0.0, b2=_B2)
-    # Checkpoints hold the leaves of this optimizer's state in order, so its structure must stay.
-    return Trainer(_warm_loss, adam, batch_size), Trainer(_dual_loss, adam, batch_size)
+    """Return the trainers of the two phases. The cache lets regions of one size share compiled code."""
+    adam = optax.inject_hyperparams(optax.adam)(learning_rate=0.0, b2=_ADAM_B2)
+    # Checkpoints hold the leaves of this optimizer's state in order, so its structure must not change.
+    return Trainer(_warm_up_loss, adam, batch_size), Trainer(_dual_loss, adam, batch_size)
 
 
 @jax.jit
-def _rate(first: float, done: float) -> Array:
-    """The learning rate once this share of the budget is spent. A budget of seconds has no count of steps."""
-    return jnp.asarray(optax.cosine_decay_schedule(first, 1, _FINAL_RATE)(done))
+def _learning_rate(initial: float, done: float) -> Array:
+    """Return the learning rate once the fraction `done` of the budget is spent.
+
+    The schedule is not over steps, because their number is not known in advance under a time limit.
+    """
+    return jnp.asarray(optax.cosine_decay_schedule(initial, 1, _FINAL_RATE)(done))
 
 
-def train_job(job: Job, advance: Progress | None = None) -> tuple[PointNetwork, dict[str, Any]]:
-    """The trained network and a JSON record of its training. `advance` is told the share that is done."""
-    # A worker must compute what its client would. So the precision is set here, and arrays are copied:
-    # NumPy rounds differently on the unaligned ones that a network connection delivers.
+def train_job(job: Job, progress: Progress | None = None) -> tuple[Network, dict[str, Any]]:
+    """Train a job's network, and return it with a JSON record of the training.
+
+    `progress` is called after each round with the fraction of the budget that is spent.
+    """
+    # A worker process must get the same result as the caller would. So the precision is set here, and the
+    # arrays are copied: NumPy rounds differently on the unaligned arrays that a network connection delivers.
     job = job._replace(inputs=job.inputs.copy(), targets=job.targets.copy())
     with jax.enable_x64(False):
-        return jax.device_get(_train(job, advance or (lambda share: None)))
+        return jax.device_get(_train(job, progress or (lambda done: None)))
 
 
-def _new_network(job: Job) -> PointNetwork:
-    method, data = job.method, (job.part, job.inputs, job.targets)
+def train_with_bar(job: Job, text: str, show: bool) -> tuple[Network, dict[str, Any]]:
+    """Run `train_job` in this thread. If `show` is set, display a progress bar labelled `text`."""
+    with training_bar(text, show) as report:
+        return train_job(job, partial(report, 0))
+
+
+def _new_network(job: Job) -> Network:
+    method, data = job.method, (job.subgrid, job.inputs, job.targets)
     if method.network == "paper":
-        return paper_network.new_network(*data, job.loads, job.key)
-    return point_network.new_network(*data, method.hidden, method.keys, job.key)
+        return paper_network.new_network(*data, job.n_loads, job.key)
+    return key_network.new_network(*data, method.hidden, method.keys, job.key)
 
 
-def _samples(job: Job, network: PointNetwork) -> tuple[dict[str, Array], dict[str, Array]]:
-    """What the warm-up reads of each sample, and what the rest of the training does."""
-    whole = jax.device_put({"point": job.targets, "demand": job.demand})
+def _samples(job: Job, network: Network) -> tuple[dict[str, Array], dict[str, Array]]:
+    """Put the samples on the device. Return the arrays for the warm-up, and those for the dual phase."""
+    samples = jax.device_put({"point": job.targets, "demand": job.demand})
     if job.method.network == "paper":
-        whole["x"] = paper_network.features(network, job.inputs)
-        return whole, whole
-    inputs = {
-        "x": point_network.components(network, job.inputs),
-        "key_outputs": job.targets[:, network["keys"]],
-    }
-    inputs = jax.device_put(inputs)
-    return inputs, inputs | whole
+        samples["x"] = paper_network.features(network, job.inputs)
+        return samples, samples
+    x = key_network.features(network, job.inputs)
+    warm_up_samples = jax.device_put({"x": x, "key_outputs": job.targets[:, network["keys"]]})
+    return warm_up_samples, warm_up_samples | samples
 
 
-def _train(job: Job, progress: Progress) -> tuple[PointNetwork, dict[str, Any]]:
+def _train(job: Job, progress: Progress) -> tuple[Network, dict[str, Any]]:
+    """Run the warm-up and then the dual phase, resuming from the job's checkpoint if one was saved."""
     method, random_key, began = job.method, jax.random.wrap_key_data(job.key), job.clock()
-    warm, dual = _trainers(method.batch_size)
+    warm_up_trainer, dual_trainer = _trainers(method.batch_size)
     if saved := job.checkpoint and job.checkpoint.load():
         state, record = saved
-        if record["done"] >= 1:
-            return state["network"], record
         network = state["network"]
+        if record["done"] >= 1:
+            return network, record
     else:
         network = _new_network(job)
         record = {"done": 0.0, "epochs": 0, "dual_steps": 0, "seconds": job.clock() - began, "loss": None}
 
-    part, training = job.part, warm.start(network["weights"], random_key)
-    sizes = len(part.rows), len(part.own), len(part.balanced), len(part.balanced)
-    multipliers = PartViolations._make(np.zeros(size, np.float32) for size in sizes)
+    subgrid, training = job.subgrid, warm_up_trainer.start(network["weights"], random_key)
+    sizes = len(subgrid.rows), len(subgrid.from_bus), len(subgrid.balanced), len(subgrid.balanced)
+    multipliers = SubgridViolations._make(np.zeros(size, np.float32) for size in sizes)
     if saved:
         training, multipliers = jax.tree.unflatten(jax.tree.structure((training, multipliers)), state["run"])
-    # Each region has its own count of inputs. Left in, their projection would cost it a compile of its own.
-    fixed = {
-        name: array for name, array in network.items() if name not in ("centre", "projection", "weights")
-    }
-    shared = jax.device_put(_Shared(fixed, part, point_network.importance(part), multipliers))
-    inputs, samples = _samples(job, network)
-    most, last_saved = method.epochs or (math.inf if job.seconds else _EPOCHS), time.monotonic()
-    budget = Budget(most, job.seconds or math.inf, job.clock, record["epochs"], record["seconds"])
+    # The shapes of "centre" and "projection" depend on a region's number of inputs. The loss does not need
+    # them, and passing them would make it compile again for each region.
+    fixed = {name: network[name] for name in network if name not in ("centre", "projection", "weights")}
+    shared = jax.device_put(_Shared(fixed, subgrid, key_network.error_weights(subgrid), multipliers))
+    warm_up_samples, dual_samples = _samples(job, network)
+    max_epochs, last_saved = method.epochs or (math.inf if job.seconds else _DEFAULT_EPOCHS), time.monotonic()
+    budget = Budget(max_epochs, job.seconds or math.inf, job.clock, record["epochs"], record["seconds"])
 
-    def phase(run: _Run, warming: bool, until: float) -> _Run:
-        trainer, seen = (warm, inputs) if warming else (dual, samples)
+    def run_phase(run: _Run, warming_up: bool, until: float) -> _Run:
+        """Run rounds until the fraction `until` of the budget is spent."""
+        trainer, samples = (warm_up_trainer, warm_up_samples) if warming_up else (dual_trainer, dual_samples)
 
-        def stretch(run: _Run, epochs: int) -> tuple[_Run, Array]:
-            rate = {"learning_rate": _rate(method.learning_rate, float(budget.done))}
-            training, loss = trainer.run(run.training, seen, epochs, shared=run.shared, hyperparameters=rate)
-            if warming:
-                return _Run(training, run.shared), loss
-            multipliers = _raise_multipliers(training.weights, samples, run.shared, np.float32(method.rho))
-            return _Run(training, run.shared._replace(multipliers=multipliers)), loss
+        def run_round(run: _Run, epochs: int) -> tuple[_Run, Array]:
+            training, shared = run
+            rate = {"learning_rate": _learning_rate(method.learning_rate, float(budget.done))}
+            training, loss = trainer.run(training, samples, epochs, shared=shared, hyperparameters=rate)
+            if not warming_up:
+                multipliers = _dual_step(training.weights, samples, shared, np.float32(method.rho))
+                shared = shared._replace(multipliers=multipliers)
+            return _Run(training, shared), loss
 
-        def keep(run: _Run, loss: float) -> None:
+        def save(run: _Run, loss: float) -> None:
+            """Update the record and the network after a round, and write a checkpoint if one is due."""
             nonlocal last_saved
-            record.update(
-                done=budget.done, epochs=budget.epochs_spent, seconds=budget.seconds_spent, loss=loss
-            )
-            record["dual_steps"] += not warming
+            record.update(done=budget.done, epochs=budget.epochs_spent, seconds=budget.seconds_spent)
+            record.update(loss=loss, dual_steps=record["dual_steps"] + (0 if warming_up else 1))
             network["weights"] = run.training.weights
             if job.checkpoint and (budget.done == 1 or time.monotonic() - last_saved >= job.checkpoint.every):
                 leaves = jax.tree.leaves((run.training, run.shared.multipliers))
@@ -215,19 +218,21 @@ def _train(job: Job, progress: Progress) -> tuple[PointNetwork, dict[str, Any]]:
                 last_saved = time.monotonic()
 
         if job.seconds and budget.done < until:
-            jax.block_until_ready(stretch(run, 0))  # compiles, off the clock
+            # A round of no epochs compiles the code without counting against the time limit.
+            jax.block_until_ready(run_round(run, 0))
         diverged = DivergenceError.of(method.name, "Lower learning_rate or rho.")
         lengths = repeat(method.dual_every)
         return train(
-            stretch, run, budget, lengths, diverged=diverged, progress=progress, until=until, after=keep
+            run_round, run, budget, lengths, diverged=diverged, progress=progress, until=until, after=save
         )[0]
 
-    training, shared = phase(_Run(training, shared), warming=True, until=method.warm_up)
+    training, shared = run_phase(_Run(training, shared), warming_up=True, until=method.warm_up)
     if not record["dual_steps"]:
-        # Adam's moments belong to the key outputs' loss, which has another scale.
-        training = warm.start(training.weights, random_key)._replace(epoch=training.epoch)
-    phase(_Run(training, shared), warming=False, until=1)
+        # Adam restarts, because its moments were estimated on the warm-up's loss, which has another scale.
+        training = warm_up_trainer.start(training.weights, random_key)._replace(epoch=training.epoch)
+    run_phase(_Run(training, shared), warming_up=False, until=1)
+    # The first dual round trains with zero multipliers, so they affect the weights only from the second on.
     if method.rho and method.warm_up < 1 and record["dual_steps"] < 2:
-        message = f"{method.name}: it ended before the multipliers acted. Raise epochs, or lower warm_up."
-        warnings.warn(message, InputWarning, stacklevel=1)
+        message = "training ended before the multipliers acted. Raise epochs, or lower warm_up."
+        warnings.warn(f"{method.name}: {message}", InputWarning, stacklevel=1)
     return network, record

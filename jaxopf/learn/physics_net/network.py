@@ -1,4 +1,17 @@
-"""The network inside `physics-net`: loads to voltages, and its start at a least-squares fit."""
+"""The network of `physics-net`, from loads to voltages, with its scaling and its initialization.
+
+A network has trained `weights`, and `constants` that are computed once from the first training samples. Both
+are dicts. Stored models use the same keys, so they must not change. The constants are:
+
+    inputs       The indices, in (pd, qd), of the loads that are nonzero in some sample.
+    loads        The mean of (pd, qd).
+    spread       The scale of every single load as an input.
+    totals       The scales of two more inputs: the total active load and the total reactive load.
+    mean         The mean of the output vector.
+    outputs      The indices of the outputs that the network predicts. The others stay at their means.
+    scale        The scale of each predicted output.
+    linear       The result of `voltage_fit.linearize`, if the network predicts the dispatch.
+"""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,106 +26,116 @@ from jaxopf.errors import InputError
 from jaxopf.grid import Grid
 from jaxopf.learn.networks import Weights, initial_weights, layers_of, relu_network, ridge_fit
 from jaxopf.learn.physics_net import voltage_fit
-from jaxopf.physics.physical_layer import by_bus, dre
+from jaxopf.physics.physical_layer import dre, sum_by_bus
 from jaxopf.solution import Prediction
 
-_RIDGE = 1e-3  # the first samples may be fewer than the loads, which leaves plain least squares singular
-_CONSTANT = 1e-9  # p.u.: a deviation below this is rounding
-# What has sat on a limit so far must still be able to leave it, so it gets this share of its kind's scale.
-_LEAST_SCALE = 0.3
-# The total load says most about the dispatch, so it enters as an input of this many standard deviations.
-_TOTAL_GAIN = 3.0
+# The ridge penalty of the skip connection's initial fit. There may be fewer samples than loads, which makes
+# plain least squares singular.
+_RIDGE = 1e-3
+# A standard deviation below this many p.u. is rounding.
+_MIN_DEVIATION = 1e-9
+# An output's scale is at least this fraction of the mean scale of its kind (pg, q or vm). An output that has
+# stayed on a limit in all samples so far must still be able to leave it.
+_MIN_RELATIVE_SCALE = 0.3
+# The total load says most about the dispatch, so as an input it is scaled to this standard deviation.
+_TOTAL_LOAD_STD = 3.0
 
 
 class Architecture(NamedTuple):
-    """The shape of a network. Its `weights` are trained, and its `frame` of scales and indices is not.
+    """The static shape of a network, with the functions that evaluate and initialize it.
 
     Attributes:
         hidden: The widths of the hidden layers.
-        skip: Whether a linear path runs beside them.
-        corrections: None to predict (va, vm). Else it predicts a target for `fit_voltages`, with this many.
+        skip: Whether a linear skip connection bypasses the hidden layers.
+        corrections: If None, the outputs are (va, vm). Otherwise they are a target for `fit_voltages`, and
+            this is the number of corrections in that fit.
     """
 
     hidden: tuple[int, ...]
     skip: bool
     corrections: int | None
 
-    def outputs(self, weights: Weights, frame: Any, grid: Grid) -> Array:
-        """The prediction for the grid's loads, before any limit is applied."""
-        x = _features(frame, grid.pd, grid.qd)
+    def outputs(self, weights: Weights, constants: Any, grid: Grid) -> Array:
+        """Return the output vector for the grid's loads, before any clipping. This is equation (6)."""
+        x = _features(constants, grid.pd, grid.qd)
         y = relu_network(layers_of(weights["mlp"]), x)
         if self.skip:
             y += x @ weights["skip"]
-        return frame["mean"].astype(y.dtype).at[frame["outputs"]].add(frame["scale"] * y)
+        return constants["mean"].astype(y.dtype).at[constants["outputs"]].add(constants["scale"] * y)
 
-    def voltages(self, frame: Any, grid: Grid, outputs: Array) -> tuple[Array, Array, Any]:
-        """(vm, va) as in (6) and (7), and the dispatch that they aim at, or 0."""
+    def voltages(self, constants: Any, grid: Grid, outputs: Array) -> tuple[Array, Array, Any]:
+        """Convert the output vector to (vm, va, pg), with vm clipped to its limits as in equation (7).
+
+        pg is the dispatch that the voltages were fitted to, or 0 if the outputs are voltages already.
+        """
         pg: Any = 0.0
         if self.corrections is None:
             va, vm = jnp.split(outputs, 2)
         else:
-            vm, va, pg = voltage_fit.fit_voltages(grid, frame["linear"], outputs, self.corrections)
+            vm, va, pg = voltage_fit.fit_voltages(grid, constants["linear"], outputs, self.corrections)
         return dre(vm, grid.vmin, grid.vmax), va, pg
 
-    def target(self, grid: Grid, best: Any) -> Array:
-        """The outputs that a label asks for."""
+    def target(self, grid: Grid, label: Any) -> Array:
+        """Arrange one sample's optimal solution as an output vector."""
         if self.corrections is None:
-            return jnp.concatenate([best.va, best.vm])
-        return jnp.concatenate([best.pg, by_bus(grid, best.qg), best.vm])
+            return jnp.concatenate([label.va, label.vm])
+        return jnp.concatenate([label.pg, sum_by_bus(grid, label.qg), label.vm])
 
-    def start(self, train: Dataset, key: Array) -> tuple[Weights, dict[str, Any]]:
-        """The first weights, and the frame. It runs on the host."""
-        grid, (pd, qd, best) = train.grid, jax.device_get((train.pd, train.qd, labels(train)))
+    def initialize(self, train: Dataset, key: Array) -> tuple[Weights, dict[str, Any]]:
+        """Return the initial weights and the constants for these samples. It cannot run under `jit`."""
+        grid, (pd, qd, optima) = train.grid, jax.device_get((train.pd, train.qd, labels(train)))
         loads = np.concatenate([pd, qd], axis=1)
         inputs = np.flatnonzero(np.abs(loads).max(0) > 0)
-        if not loads.std(0).max() > _CONSTANT:
-            raise InputError("The network needs loads that vary, but all the training samples have the same.")
-        totals = np.stack([pd.sum(1), qd.sum(1)]).std(1)
-        # All loads share one scale, since a MW moves the optimum alike at a small load and at a large one.
+        if not loads.std(0).max() > _MIN_DEVIATION:
+            raise InputError("The network needs loads that vary, but they are the same in every sample.")
+        # All loads share one scale, since a MW moves the optimum as much at a small load as at a large one.
         spread = np.sqrt(loads[:, inputs].var(0).mean())
-        frame: dict[str, Any] = {
-            "inputs": inputs,
-            "loads": loads.mean(0),
-            "spread": spread,
-            "totals": np.maximum(totals, spread) / _TOTAL_GAIN,
-        }
-        x, targets, (lower, upper) = jax.device_get(_table(self, frame, grid, pd, qd, best))
-        moving = np.ones(len(lower), bool) if self.corrections is None else upper > lower
-        scale = targets.std(0)
-        if self.corrections is not None:
-            frame["linear"] = voltage_fit.linearize(grid, best.vm.mean(0), best.va.mean(0))
-            for part in np.split(np.arange(len(scale)), [grid.n_gen, grid.n_gen + grid.n_bus]):
-                least = _LEAST_SCALE * scale[part].sum() / max(moving[part].sum(), 1)
-                scale[part] = np.maximum(scale[part], least)
-        outputs = np.flatnonzero(moving)
-        frame |= {"outputs": outputs, "mean": targets.mean(0), "scale": np.maximum(scale[outputs], _CONSTANT)}
+        totals = np.maximum(np.stack([pd.sum(1), qd.sum(1)]).std(1), spread) / _TOTAL_LOAD_STD
+        constants = {"inputs": inputs, "loads": loads.mean(0), "spread": spread, "totals": totals}
 
-        weights = {"mlp": jax.device_get(_draw((x.shape[1], *self.hidden, len(outputs)), key))}
+        x, targets, free = jax.device_get(_regression_data(self, constants, grid, pd, qd, optima))
+        mean, scale = targets.mean(0), targets.std(0)
+        if self.corrections is not None:
+            constants["linear"] = voltage_fit.linearize(grid, optima.vm.mean(0), optima.va.mean(0))
+            for kind in np.split(np.arange(len(scale)), [grid.n_gen, grid.n_gen + grid.n_bus]):
+                least = _MIN_RELATIVE_SCALE * scale[kind].sum() / max(free[kind].sum(), 1)
+                scale[kind] = np.maximum(scale[kind], least)
+        outputs = np.flatnonzero(free)
+        constants |= {"outputs": outputs, "mean": mean, "scale": np.maximum(scale[outputs], _MIN_DEVIATION)}
+
+        weights = {"mlp": jax.device_get(_draw_weights((x.shape[1], *self.hidden, len(outputs)), key))}
         if self.skip:
-            y = (targets - frame["mean"])[:, outputs] / frame["scale"]
-            weights["skip"] = ridge_fit(_RIDGE, x, y)
+            # With a last layer of zeros, the network starts exactly at the linear fit.
+            weights["skip"] = ridge_fit(_RIDGE, x, (targets - mean)[:, outputs] / constants["scale"])
             last = weights["mlp"]["layers"][len(self.hidden)]
             last["kernel"] = np.zeros_like(last["kernel"])
-        return weights, frame
+        return weights, constants
 
 
 def labels(data: Dataset) -> Any:
-    """The part of each solution that training needs."""
-    s = data.solution
-    return Prediction(s.pg, np.zeros((len(data), 0)), s.vm, s.va, s.qg)  # type: ignore[arg-type]
+    """Return the pg, qg, vm and va of each sample's solution, as a batched Prediction with an empty vg."""
+    solution, vg = data.solution, np.zeros((len(data), 0))
+    return Prediction(solution.pg, vg, solution.vm, solution.va, solution.qg)  # type: ignore[arg-type]
 
 
-def _features(frame: Any, pd: Array, qd: Array) -> Array:
-    change = jnp.concatenate([pd, qd]) - frame["loads"]
-    totals = change.reshape(2, -1).sum(1) / frame["totals"]
-    return jnp.concatenate([change[frame["inputs"]] / frame["spread"], totals])
+def _features(constants: Any, pd: Array, qd: Array) -> Array:
+    """Return one scenario's inputs: the scaled deviations of each load and of the total pd and qd."""
+    deviation = jnp.concatenate([pd, qd]) - constants["loads"]
+    totals = deviation.reshape(2, -1).sum(1) / constants["totals"]
+    return jnp.concatenate([deviation[constants["inputs"]] / constants["spread"], totals])
 
 
 @partial(jax.jit, static_argnums=0)
-def _table(architecture: Architecture, frame: Any, grid: Grid, pd: Array, qd: Array, best: Any) -> Any:
-    x = jax.vmap(partial(_features, frame))(pd, qd)
-    limits = (jnp.tile(grid.vm, 2),) * 2 if architecture.corrections is None else voltage_fit.limits(grid)
-    return x, jax.vmap(partial(architecture.target, grid))(best), limits
+def _regression_data(
+    architecture: Architecture, constants: Any, grid: Grid, pd: Array, qd: Array, optima: Any
+) -> tuple[Array, Array, Array]:
+    """Return the samples' inputs and target outputs, and a mask of the outputs that are free to vary."""
+    x = jax.vmap(partial(_features, constants))(pd, qd)
+    targets = jax.vmap(partial(architecture.target, grid))(optima)
+    if architecture.corrections is None:
+        return x, targets, jnp.ones(targets.shape[1], bool)
+    lower, upper = voltage_fit.target_limits(grid)
+    return x, targets, upper > lower
 
 
-_draw = jax.jit(initial_weights, static_argnums=0)
+_draw_weights = jax.jit(initial_weights, static_argnums=0)

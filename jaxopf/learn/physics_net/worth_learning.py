@@ -1,4 +1,10 @@
-"""Algorithm 1 of Hu and Zhang: train, find the loads that the network gets wrong, label them, repeat."""
+"""The method `worth-learning`, which is the paper's Algorithm 1.
+
+Each round trains the network (lines 2 to 5). Starting from the training samples, it then climbs by gradient
+ascent to feasible loads at which the network's violation degree is large (lines 6 to 12). Loads whose
+violation degree reaches a threshold are labelled by solving their OPF, and join the training set (lines 13 to
+17). The loop ends when a round adds no sample (line 18), or after a set number of rounds.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,39 +14,43 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxopf.data.dataset import Dataset
+from jaxopf.batching.chunks import chunk_size
+from jaxopf.data.dataset import Dataset, LoadRange
 from jaxopf.data.labelling import label
-from jaxopf.data.load_range import LoadRange
-from jaxopf.data.records import OUTAGES
 from jaxopf.errors import InputError
-from jaxopf.learn.physics_net.method import PhysicsNet
+from jaxopf.grid import IN_SERVICE_MASKS
+from jaxopf.learn.physics_net.method import Learner, PhysicsNet
 from jaxopf.learn.proxy import Proxy
 from jaxopf.learn.training import training_bar
-from jaxopf.runtime.batches import chunk_size
-from jaxopf.runtime.keys import host_random
-from jaxopf.runtime.settings import setting
+from jaxopf.runtime.settings import numpy_rng, setting
 from jaxopf.solve.inputs import checked_grid
-from jaxopf.stress.search import SpaceName, load_box, search_in_chunks, space_of
+from jaxopf.stress.search import SpaceName, load_box, search_in_chunks, select_space
 
-# Longer steps end at corners of the box that teach little about plausible loads.
+# The default step of the ascent, as a fraction of the box of loads. Longer steps end at corners of the box,
+# which teach little about plausible loads.
 _STEP_SIZE = 0.02
-_SAME = 1e-3  # loads that differ by less than this share of the box, at every bus, are one sample
-_NARROWEST = 1e-3  # p.u.: the least width of the box in that measure, since most buses have no load
+# Two samples are duplicates if every load differs by less than this fraction of the box's width.
+_DUPLICATE_DISTANCE = 1e-3
+# In that comparison the box counts as at least this many p.u. wide, because most buses have no load.
+_MIN_BOX_WIDTH = 1e-3
 
 
 @dataclass(frozen=True)
 class WorthLearning(PhysicsNet):
-    """`physics-net`, trained again after each round of `worst_case` has added samples to its data.
+    """`physics-net` with a training set that grows by the loads at which the network does worst.
 
-    It stops early when a round finds nothing worth learning. `proxy.info["history"]` records each round.
+    After each training, `worst_case` searches for feasible loads with a large violation degree. These are
+    labelled and added to the data, and the training continues. It stops early if a round adds no sample.
+    `proxy.info["history"]` records each round.
 
     Attributes:
-        rounds: The most rounds of search.
-        per_round: The most samples that a round adds. It searches from training samples in random order,
-            until it has that many or has tried them all.
-        threshold: The least violation, in p.u., that is worth learning.
-        spread: Search within this share of the grid's own loads. By default, in the first data's range.
-        step_size: As in `worst_case`, but 0.02 by default, or 0.001 unconditioned.
+        rounds: The maximum number of rounds of search.
+        per_round: The maximum number of samples that a round adds. A round starts its searches from the
+            training samples in random order, until it has found that many or has tried them all.
+        threshold: The smallest violation degree, in p.u., that makes a sample worth learning.
+        spread: The search keeps each load within this fraction of its value in the grid. By default it keeps
+            to the range of the initial training samples.
+        step_size: As in `worst_case`, but the default is 0.02, or 0.001 with `conditioned=False`.
         space, conditioned, steps, level_step, penalty, tol, min_change: As in `worst_case`.
     """
 
@@ -61,7 +71,7 @@ class WorthLearning(PhysicsNet):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        space_of(self.space, self.conditioned)
+        select_space(self.space, self.conditioned)
 
     def fit(
         self,
@@ -72,19 +82,20 @@ class WorthLearning(PhysicsNet):
         on_round: Callable[[Proxy, Dataset], None] | None = None,
         acquire: Callable[[Proxy, Dataset], Dataset | None] | None = None,
     ) -> Proxy:
-        """Train, and then add samples and train on, round after round.
+        """Train the network, and then alternate between adding samples and training further.
 
         Args:
-            on_round: Called with (proxy, data) after every training, with all the data so far.
-            acquire: Takes the place of the search. From (proxy, data) it gives a Dataset of at most
+            on_round: A function that is called as `on_round(proxy, data)` after every training, with all the
+                samples so far.
+            acquire: A function that replaces the search. `acquire(proxy, data)` returns a Dataset of at most
                 `per_round` samples to add, or None to stop.
         """
         for name, function in (("on_round", on_round), ("acquire", acquire)):
             if function is not None and not callable(function):
                 raise InputError(f"{name} must be a function of (proxy, data), not {function!r}.")
         checked_grid(train.grid, opf=True)
-        learner = self.learner(train, key, len(train) + self.rounds * self.per_round)
-        random = host_random(key)
+        learner = Learner(self, train, key, len(train) + self.rounds * self.per_round)
+        random = numpy_rng(key)
         box = load_box(self.spread, train.grid, LoadRange.of(train), "spread")
         data, history = train, list[dict[str, Any]]()
         with training_bar(f"Training {self.name}", progress, self.rounds + 1) as report:
@@ -97,16 +108,16 @@ class WorthLearning(PhysicsNet):
                 if len(history) > self.rounds:
                     return proxy
                 if acquire:
-                    added, record = self._checked(acquire(proxy, data))
+                    added, record = self._check_acquired(acquire(proxy, data))
                 else:
-                    added, record = self._find(proxy, data, box, random)
+                    added, record = self._find_samples(proxy, data, box, random)
                 history[-1] |= record
                 if added is None:
                     return proxy.replace(info={**proxy.info, "history": history, "converged": True})
                 data = Dataset.concatenate([data, added])
 
-    def _checked(self, added: object) -> tuple[Dataset | None, dict[str, Any]]:
-        """What `acquire` gave, in the form of `_find`."""
+    def _check_acquired(self, added: object) -> tuple[Dataset | None, dict[str, Any]]:
+        """Validate the result of `acquire`, and return it with a record, as `_find_samples` does."""
         if added is None:
             return None, {"added": 0}
         if not isinstance(added, Dataset):
@@ -119,39 +130,49 @@ class WorthLearning(PhysicsNet):
             )
         return added if len(added) else None, {"added": len(added)}
 
-    def _find(
+    def _find_samples(
         self, proxy: Proxy, data: Dataset, box: LoadRange, random: np.random.Generator
     ) -> tuple[Dataset | None, dict[str, Any]]:
-        """Lines 6 to 16: the labelled samples that are worth learning, if any, and a record of the search."""
+        """Search for loads that are worth learning, and label them (lines 6 to 16 of Algorithm 1).
+
+        Returns:
+            The new samples, or None if there are none, and a record of the search. The record counts the
+            starts that were "searched", the results that were "feasible", and the chosen loads that were
+            "added" or whose OPF was "unsolved". Its "worst" is the largest violation degree found.
+        """
         names = ("space", "conditioned", "steps", "step_size", "level_step", "penalty", "tol", "min_change")
         settings = {name: getattr(self, name) for name in names}
         if self.step_size is None and self.conditioned:
             settings["step_size"] = _STEP_SIZE
-        width = np.maximum(np.concatenate([box.pd_max - box.pd_min, box.qd_max - box.qd_min]), _NARROWEST)
+        width = np.maximum(np.concatenate([box.pd_max - box.pd_min, box.qd_max - box.qd_min]), _MIN_BOX_WIDTH)
         known = np.concatenate([data.pd, data.qd], axis=1) / width
-        order, parts = random.permutation(len(data)), []
+        order, labelled = random.permutation(len(data)), []
         record: dict[str, Any] = dict.fromkeys(("searched", "feasible", "unsolved", "added", "worst"), 0)
         while record["searched"] < len(data) and record["added"] < self.per_round:
             starts = data[order[record["searched"] :][: chunk_size()]]
             found = search_in_chunks(proxy, starts, bounds=box, **settings)
-            # Unconditioned, the search nearly always ends outside its tolerance, so the OPF alone decides.
+            # With `conditioned=False` the search nearly always ends outside its feasibility tolerance. Then
+            # every result is a candidate, and the OPF that labels it decides whether it is feasible.
             usable = found.feasible | (not self.conditioned)
             rows: list[int] = []
             for row in np.argsort(-found.violation):
                 loads = np.concatenate([found.pd[row], found.qd[row]]) / width
-                worth = usable[row] and found.violation[row] >= self.threshold
-                room = record["added"] + len(rows) < self.per_round
-                if worth and room and np.abs(known - loads).max(1).min() > _SAME:
+                worth_learning = usable[row] and found.violation[row] >= self.threshold
+                has_room = record["added"] + len(rows) < self.per_round
+                if worth_learning and has_room and np.abs(known - loads).max(1).min() > _DUPLICATE_DISTANCE:
                     rows.append(row)
                     known = np.vstack([known, loads])
             record["searched"] += len(starts)
             record["feasible"] += int(found.feasible.sum())
-            record["worst"] = float(
-                found.violation[usable & np.isfinite(found.violation)].max(initial=record["worst"])
-            )
+            finite_violations = found.violation[usable & np.isfinite(found.violation)]
+            record["worst"] = float(finite_violations.max(initial=record["worst"]))
             if rows:
-                masks = {name: np.asarray(a)[rows] for name, a in starts.scenarios.items() if name in OUTAGES}
-                parts.append(label(data.grid, found.pd[rows], found.qd[rows], solver="jax", **masks))  # type: ignore[arg-type]
-                record["added"] += len(parts[-1])
-                record["unsolved"] += len(parts[-1].unsolved)
-        return Dataset.concatenate(parts) if record["added"] else None, record
+                masks = {
+                    name: np.asarray(a)[rows]
+                    for name, a in starts.scenarios.items()
+                    if name in IN_SERVICE_MASKS
+                }
+                labelled.append(label(data.grid, found.pd[rows], found.qd[rows], solver="jax", **masks))  # type: ignore[arg-type]
+                record["added"] += len(labelled[-1])
+                record["unsolved"] += len(labelled[-1].unsolved)
+        return Dataset.concatenate(labelled) if record["added"] else None, record

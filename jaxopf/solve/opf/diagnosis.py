@@ -1,6 +1,9 @@
-"""Why an OPF has no solution.
+"""Explain why an OPF has no solution.
 
-Limits are made elastic at a price on the sum of their excesses, a norm that leaves most excesses at zero.
+After checking the data, it solves elastic versions of the OPF, in which loads can be shed and limits violated
+at a penalty. The penalty is on the sum of the violations, an L1 norm, which leaves most of them at zero. See
+Chinneck, "Feasibility and Infeasibility in Optimization" (2008), on elastic programming and the deletion
+filter.
 """
 
 import dataclasses
@@ -14,31 +17,32 @@ import numpy as np
 
 from jaxopf.errors import InputError
 from jaxopf.grid import ARRAYS, Grid
-from jaxopf.io import check
-from jaxopf.io.no_opf import labelled_place, refusal
 from jaxopf.physics.energized import energized
 from jaxopf.solution import Solution, Status
 from jaxopf.solve.inputs import checked_grid
-from jaxopf.solve.opf.ipopt.solver import ipopt_missing, ipopt_opf
-from jaxopf.solve.opf.solver import ac_opf, dc_opf
-from jaxopf.solve.opf.terms.checks import Terms, checked_terms
-from jaxopf.solve.opf.terms.relief import LoadShedding, SoftLimits
-from jaxopf.solve.opf.terms.term import Term
+from jaxopf.solve.opf.api import ac_opf, dc_opf, ipopt_opf
+from jaxopf.solve.opf.model.terms.checks import Terms, checked_terms, term_label
+from jaxopf.solve.opf.model.terms.soft_constraints import LoadShedding, SoftConstraint, SoftLimits
+from jaxopf.solve.opf.model.terms.term import Term
+from jaxopf.solve.opf.solvers.ipopt.solver import ipopt_missing
+from jaxopf.validation.checks import check_values, crossed_limits
+from jaxopf.validation.no_opf import refusal
+from jaxopf.validation.source import source_of
 
-# In the search for the least relief, generation costs this many $/h for each p.u. That only breaks ties, yet
-# it leaves the costs of the caller's terms negligible.
-_LEVEL_COST = 1e6
-_PRICE = 1e3 * _LEVEL_COST  # of relief, for each p.u.
-_VOLTAGE_WEIGHT = 10  # 0.01 p.u. of voltage or radians counts as much as 0.1 p.u. of power
-_LAST_RESORT = 1e3  # where limits may give, load is shed only at this multiple of their price
-_NEGLIGIBLE = 1e-5  # p.u. or radians: well above the solver's tolerance
-_MOSTLY_SHED = 0.8  # of the load. Beyond that share, its units are in doubt.
-_SHOWN = 5  # lines of each list that are printed
+# In the elastic OPFs all generation costs this many $/h for each p.u. Next to the penalty that only breaks
+# ties, and yet it makes the costs of the user's terms negligible.
+_UNIFORM_COST = 1e6
+_PENALTY = 1e3 * _UNIFORM_COST  # for each p.u. of violation or of load shed
+_VOLTAGE_WEIGHT = 10  # 0.01 p.u. of voltage, or 0.01 radians, counts as much as 0.1 p.u. of power
+_SHEDDING_FACTOR = 1e3  # where limits are elastic too, shedding costs this many times their penalty
+_NEGLIGIBLE = 1e-5  # p.u. or radians. A smaller violation may be the solver's error, and is not listed.
+_MOSTLY_SHED = 0.8  # If more than this share of the load must be shed, it may be in the wrong unit.
+_MAX_LINES = 5  # the entries of each list that are printed
 _IN_MW = "The loads look like MW, where p.u. is needed. Divide pd and qd by grid.base_mva ({:g})."
 
 
 class Shortfall(NamedTuple):
-    """A load that must be shed, or a limit that must be passed.
+    """A load that must be shed, or a limit that must be violated.
 
     Attributes:
         array, row: Where it is in the Grid, such as "rate" or "pd".
@@ -60,14 +64,14 @@ class Shortfall(NamedTuple):
 
 @dataclass(frozen=True)
 class Diagnosis:
-    """What `diagnose` found. Print it. `exceeded` and `shed` are two ways out, each with the largest first.
+    """What `diagnose` found. Print it. `exceeded` and `shed` are alternative remedies, each largest first.
 
     Attributes:
         solvable: Whether the OPF has a solution as it stands.
-        flaws: What is wrong with the data, a sentence each.
-        exceeded: Limits whose passing gives a solution, and any load that even then cannot be served.
-        shed: Loads whose shedding gives a solution within all limits. It is empty if none does.
-        terms: The positions of the terms at fault, each of which `flaws` names.
+        flaws: What is wrong with the data or the terms, as sentences.
+        exceeded: The limit violations that allow a solution, and any load that even then cannot be served.
+        shed: The loads to shed for a solution within all limits. It is empty if shedding does not help.
+        terms: The positions in `terms=` of the terms that make the OPF infeasible. `flaws` names each.
     """
 
     solvable: bool
@@ -91,15 +95,16 @@ class Diagnosis:
 
 
 def _listed(shortfalls: tuple[Shortfall, ...]) -> list[str]:
-    more = [f"  and {len(shortfalls) - _SHOWN} more"] if len(shortfalls) > _SHOWN else []
-    return [f"  {shortfall}" for shortfall in shortfalls[:_SHOWN]] + more
+    """Return an indented line for each of the first few shortfalls, and one that counts the others."""
+    more = [f"  and {len(shortfalls) - _MAX_LINES} more"] if len(shortfalls) > _MAX_LINES else []
+    return [f"  {shortfall}" for shortfall in shortfalls[:_MAX_LINES]] + more
 
 
 def diagnose(grid: Grid, *, model: Literal["ac", "dc"] = "ac", terms: Terms = ()) -> Diagnosis:
-    """Why an OPF has no solution: the flaw in its data, the terms at fault, or what else must give.
+    """Explain why an OPF has no solution: an error in its data, some of its terms, or its loads and limits.
 
     It runs on the host, in Ipopt if that is installed, or else in JAX. It solves up to four OPFs, and up to
-    two more for each of the `terms`. On the AC model each answer is a local one.
+    two more for each of the `terms`. The AC model is not convex, so each finding is local.
 
     Example:
         >>> grid = jaxopf.load_grid("pglib_opf_case5_pjm")
@@ -113,17 +118,17 @@ def diagnose(grid: Grid, *, model: Literal["ac", "dc"] = "ac", terms: Terms = ()
     if ipopt_missing() and model in ("ac", "dc"):
         solve = ac_opf if model == "ac" else dc_opf
     grid = jax.device_get(checked_grid(grid))
-    if flaw := _unusable(grid):
+    if flaw := _data_error(grid):
         return Diagnosis(False, (flaw,))
     if (first := solve(grid, terms=terms)).converged:
         return Diagnosis(True)
 
     at_fault, sentences = _terms_at_fault(partial(solve, grid), terms)
-    flaws = [*sentences, *_imbalances(grid)]
+    flaws = [*sentences, *_supply_problems(grid)]
     if first.status == Status.ITERATION_LIMIT:
         flaws.insert(0, "The solver ran out of iterations, so a solution may still exist.")
-    relieved = (_relieved(grid, solve, terms, soft) for soft in (False, True))
-    shed, exceeded = (shortfalls(grid, found) if found.converged else None for found in relieved)
+    elastic = (_solve_elastic(grid, solve, terms, soft) for soft in (False, True))
+    shed, exceeded = (shortfalls(grid, found) if found.converged else None for found in elastic)
     lost = sum(part.amount for part in shed or ()) / grid.base_mva
     if not at_fault and (shed is None or lost > _MOSTLY_SHED * np.maximum(grid.pd, 0).sum()):
         in_per_unit = grid.replace(pd=grid.pd / grid.base_mva, qd=grid.qd / grid.base_mva)
@@ -140,10 +145,11 @@ def diagnose(grid: Grid, *, model: Literal["ac", "dc"] = "ac", terms: Terms = ()
 def _terms_at_fault(
     solve: Callable[..., Solution], terms: Sequence[Term]
 ) -> tuple[tuple[int, ...], list[str]]:
-    """The terms without which the OPF has a solution, and sentences that name them.
+    """Return the positions of the terms that make the OPF infeasible, and sentences that name them.
 
-    Each that is to blame by itself is named. If none is, the terms are put back one at a time, and those are
-    named that cannot be. `LoadShedding` and `SoftLimits` only ever help, so they always stay.
+    First it looks for single terms whose removal gives a solution. If there is none, it removes all terms,
+    puts them back one at a time, and names those that cannot be put back. Soft constraints only ever help, so
+    they stay.
     """
 
     def solvable_without(left_out: Sequence[int]) -> bool:
@@ -152,47 +158,46 @@ def _terms_at_fault(
         except InputError:  # a term that stays reads a variable of one that was left out
             return False
 
-    def named(k: int) -> str:
-        return f"terms[{k}], a {type(terms[k]).__name__}"
-
-    suspects = [k for k, term in enumerate(terms) if not isinstance(term, LoadShedding | SoftLimits)]
+    labels = [term_label(k, term) for k, term in enumerate(terms)]
+    suspects = [k for k, term in enumerate(terms) if not isinstance(term, SoftConstraint)]
     if alone := tuple(k for k in suspects if solvable_without([k])):
-        return alone, [f"Without {named(k)}, it has one." for k in alone]
+        return alone, [f"Without {labels[k]}, it has one." for k in alone]
     left_out = suspects
     if len(suspects) < 2 or not solvable_without(left_out):
         return (), []
     for k in suspects:
         if len(fewer := [j for j in left_out if j != k]) > 1 and solvable_without(fewer):
             left_out = fewer
-    return tuple(left_out), [f"Without all of these, it has one: {'; '.join(map(named, left_out))}."]
+    return tuple(left_out), [f"Without all of these, it has one: {'; '.join(labels[k] for k in left_out)}."]
 
 
-def _unusable(grid: Grid) -> str:
-    """Why there is no problem to solve, or ""."""
-    arrays, place = {name: getattr(grid, name) for name in ARRAYS}, labelled_place(grid.topology)
+def _data_error(grid: Grid) -> str:
+    """Return why the grid's data do not define an OPF, or "" if they do."""
+    arrays, source = {name: getattr(grid, name) for name in ARRAYS}, source_of(grid.topology)
     try:
-        check.check_values(grid.topology, arrays | {"vg": np.ones(grid.n_gen)}, place)
+        check_values(grid.topology, arrays | {"vg": np.ones(grid.n_gen)}, source)
     except InputError as error:
         return str(error).removeprefix(": ")
-    return refusal(grid, needs_costs=True) or check.crossed_limits(grid.topology, arrays, place)
+    return refusal(grid, needs_costs=True) or crossed_limits(grid.topology, arrays, source)
 
 
 def _load_and_capacity(grid: Grid) -> tuple[float, float]:
+    """Return the total active load, and the total `pmax` of the energized generators, in p.u."""
     gens = np.asarray(energized(grid).gen)
     return float(grid.pd[grid.topology.bus_on].sum()), float(grid.pmax[gens].sum())
 
 
 def _fits_only_in_per_unit(grid: Grid) -> bool:
-    """Whether the load, on a logarithmic scale, is nearer to the generators' capacity if it is in MW."""
+    """Return whether load / `base_mva` is nearer to the capacity than the load is, on a log scale."""
     load, capacity = _load_and_capacity(grid)
     return capacity > 0 and grid.base_mva > 1 and load > capacity * grid.base_mva**0.5
 
 
-def _imbalances(grid: Grid) -> Iterator[str]:
-    """What sums alone show."""
+def _supply_problems(grid: Grid) -> Iterator[str]:
+    """Yield a sentence for each cut-off load, and one if the total load is outside the generators' range."""
     on, base = jax.device_get(energized(grid)), grid.base_mva
     cut_off = np.flatnonzero(grid.topology.bus_on & ~on.bus & ((grid.pd != 0) | (grid.qd != 0)))
-    for row in cut_off[:_SHOWN]:
+    for row in cut_off[:_MAX_LINES]:
         yield f"No generator in service reaches the load of bus {grid.bus_id[row]}."
     (load, capacity), least = base * np.array(_load_and_capacity(grid)), base * grid.pmin[on.gen].sum()
     if load > capacity:
@@ -201,47 +206,43 @@ def _imbalances(grid: Grid) -> Iterator[str]:
         yield f"The load is {load:.6g} MW, and the generators must give at least {least:.6g} MW."
 
 
-def _relieved(grid: Grid, solve: Callable[..., Solution], terms: Sequence[Term], soft: bool) -> Solution:
-    """The point that needs the least relief: by shedding alone, or if `soft` by passing limits first."""
-    per_mw, none = _PRICE / grid.base_mva, np.zeros((grid.n_gen, 0, 2))
-    level = dataclasses.replace(
+def _solve_elastic(grid: Grid, solve: Callable[..., Solution], terms: Sequence[Term], soft: bool) -> Solution:
+    """Return the solution that sheds the least load or, if `soft`, that violates the limits least."""
+    per_mw, none = _PENALTY / grid.base_mva, np.zeros((grid.n_gen, 0, 2))
+    uniform = dataclasses.replace(
         grid,
         topology=dataclasses.replace(grid.topology, no_opf=""),
-        cost_p=np.tile([0.0, _LEVEL_COST], (grid.n_gen, 1)),  # type: ignore[arg-type]
+        cost_p=np.tile([0.0, _UNIFORM_COST], (grid.n_gen, 1)),  # type: ignore[arg-type]
         **{"cost_q": none[..., 0], "lines_p": none, "lines_q": none},  # type: ignore[arg-type]
     )
-    # Infinite prices keep the limits hard, and so let both problems share what is compiled.
-    power, voltage = (per_mw, _VOLTAGE_WEIGHT * _PRICE) if soft else (np.inf, np.inf)
+    # Infinite penalties keep the limits hard, and let both elastic problems share one compilation.
+    power, voltage = (per_mw, _VOLTAGE_WEIGHT * _PENALTY) if soft else (np.inf, np.inf)
     limits = SoftLimits(rate=power, pg=power, qg=power, vm=voltage, angle=voltage)
-    others = [term for term in terms if not isinstance(term, LoadShedding | SoftLimits)]
-    return solve(level, terms=(LoadShedding(per_mw * (_LAST_RESORT if soft else 1)), limits, *others))
+    others = [term for term in terms if not isinstance(term, SoftConstraint)]
+    return solve(uniform, terms=(LoadShedding(per_mw * (_SHEDDING_FACTOR if soft else 1)), limits, *others))
 
 
 def shortfalls(grid: Grid, found: Solution) -> tuple[Shortfall, ...]:
-    """What a solution sheds or exceeds, the largest first."""
+    """Return the loads that a solution sheds and the soft limits that it violates, the largest first."""
     found, topology, base = jax.device_get(found), grid.topology, grid.base_mva
+    # `angle_excess` has no sign, so this tells which of the two limits is violated.
     side = np.sign(found.va[topology.from_bus] - found.va[topology.to_bus] - grid.angmin + _NEGLIGIBLE / 2)
-    kinds = [  # the arrays of a negative and of a positive excess, the excess, and its unit
+    angle_excess = None if found.angle_excess is None else side * found.angle_excess
+    kinds = [  # the array that a negative and a positive excess violates, the excess, and its factor and unit
         ("pd", "pd", found.pd_shed, base, "MW"),
         ("rate", "rate", found.rate_excess, base, "MVA"),
         ("pmin", "pmax", found.pg_excess, base, "MW"),
         ("qmin", "qmax", found.qg_excess, base, "MVAr"),
         ("vmin", "vmax", found.vm_excess, 1.0, "p.u."),
-        (
-            "angmin",
-            "angmax",
-            None if found.angle_excess is None else side * found.angle_excess,
-            np.degrees(1.0),
-            "degrees",
-        ),
+        ("angmin", "angmax", angle_excess, np.degrees(1.0), "degrees"),
     ]
-    place, weighed = labelled_place(topology), []
+    source, weighed = source_of(topology), []
     for below, above, given, factor, unit in kinds:
         excess = np.asarray([] if given is None else given)
         for row in np.flatnonzero(np.abs(excess) > _NEGLIGIBLE).tolist():
             name, size = above if excess[row] > 0 else below, float(abs(excess[row]))
             shortfall = Shortfall(
-                name, row, place.element(topology, ARRAYS[name][0], row), factor * size, unit
+                name, row, source.element(topology, ARRAYS[name][0], row), factor * size, unit
             )
             weighed.append((size * (1 if unit.startswith("M") else _VOLTAGE_WEIGHT), shortfall))
     return tuple(shortfall for _, shortfall in sorted(weighed, reverse=True))

@@ -1,4 +1,7 @@
-"""The iteration log. A native function cannot print, so it keeps a history that is printed afterwards."""
+"""The iteration log that `verbose=True` prints.
+
+A native function (see `batching/xla.py`) cannot print, so the solver records a history to print afterwards.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -7,25 +10,28 @@ from jaxtyping import Array, Float, Int
 
 from jaxopf.solution import Solution, Status
 
-History = Float[Array, "iteration 2 *lane"]  # the largest mismatch, and the buses at a reactive limit
+# A row holds an iteration's largest mismatch, and its number of buses at a reactive limit.
+History = Float[Array, "iteration 2 *lane"]
 
-_ROWS = 100  # five rounds of reactive limits at the default iteration limit. The last row is overwritten.
+# Enough for five rounds of reactive limits at the default iteration limit. Later iterations overwrite the
+# last row.
+_ROWS = 100
 
 
 def empty_history() -> History:
-    """A tile's, before its first iteration."""
+    """Return the history of a tile before its first iteration: zeros, shared by all lanes."""
     return jnp.zeros((_ROWS, 2, 1))
 
 
 def record(
     history: History,
     iteration: Int[Array, "lane"],
-    worst: Float[Array, "lane"],
-    limited: Float[Array, "lane"],
+    max_mismatch: Float[Array, "lane"],
+    buses_at_limit: Float[Array, "lane"],
 ) -> History:
-    """The history with each lane's row for this iteration."""
-    here = np.arange(_ROWS)[:, None, None] == jnp.minimum(iteration, _ROWS - 1)
-    return jnp.where(here, jnp.stack(jnp.broadcast_arrays(worst, limited)), history)
+    """Return the history with each lane's values written into the row of that lane's iteration."""
+    is_current_row = np.arange(_ROWS)[:, None, None] == jnp.minimum(iteration, _ROWS - 1)
+    return jnp.where(is_current_row, jnp.stack(jnp.broadcast_arrays(max_mismatch, buses_at_limit)), history)
 
 
 def print_log(history: History, flow: Solution) -> None:
@@ -34,8 +40,9 @@ def print_log(history: History, flow: Solution) -> None:
 
 
 def _print(history: np.ndarray, iterations: np.ndarray, status: np.ndarray) -> None:
+    """Print the history as a table on the host, followed by the power flow's status."""
     last, rows = int(iterations), np.asarray(history)
     numbers = [*range(min(last, _ROWS - 1)), last]
-    lines = [f"{k:9}  {worst:15.2e}  {count:16.0f}" for k, (worst, count) in zip(numbers, rows, strict=False)]
-    verdict = Status(int(status)).name.lower().replace("_", " ")
-    print("\n".join(["iteration  mismatch [p.u.]  buses at Q limit", *lines, f"Power flow: {verdict}"]))
+    lines = [f"{k:9}  {error:15.2e}  {count:16.0f}" for k, (error, count) in zip(numbers, rows, strict=False)]
+    result = Status(int(status)).name.lower().replace("_", " ")
+    print("\n".join(["iteration  mismatch [p.u.]  buses at Q limit", *lines, f"Power flow: {result}"]))

@@ -1,57 +1,60 @@
-"""The power-flow equations, for one scenario or a tile of lanes."""
+"""The power flow equations and the Solution that follows from them, for one scenario or a tile of lanes.
 
-from collections.abc import Callable
+Every bus has two unknowns, (va, vm), and two equations, whatever its type. They are its active and reactive
+power balance, except that "va = set-point" replaces the first at a reference bus, and "vm = set-point" the
+second at a PV or reference bus. At a dead bus both are replaced. So a change of type changes no shape.
+"""
+
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxopf.batching.rows import segment_sum, take
 from jaxopf.grid import Grid, Role, Topology
 from jaxopf.physics import models
 from jaxopf.physics.equations import Flows
 from jaxopf.physics.models import ExactModel, Pair
 from jaxopf.solution import Solution, Status
 from jaxopf.solve.power_flow import sharing
-from jaxopf.solve.power_flow.bus_types import BusTypes, Rules
-from jaxopf.solve.power_flow.islanding import Islanding
+from jaxopf.solve.power_flow.bus_types import BusTypes, Islanding, Rules
 from jaxopf.solve.power_flow.log import History, empty_history
-from jaxopf.sparse.rows import sum_rows, take
 
 ByBus = Float[Array, "bus *lane"]
 Voltages = tuple[ByBus, ByBus]  # (va, vm)
 Powers = tuple[ByBus, ByBus]  # (p, q)
-Tolerance = Float[Array, "*lane"] | ByBus  # by bus only in float32
-Options = tuple[Voltages, Tolerance, Int[Array, "*lane"]]  # the start, tol and max_iterations
-Solve = Callable[[Grid, Options], Solution]  # a power flow whose bus types are settled
+Tolerance = Float[Array, "*lane"] | ByBus  # one for each bus in float32, by default
+Options = tuple[Voltages, Tolerance, Int[Array, "*lane"]]  # (starting voltages, tol, max_iterations)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class FlowProblem:
-    """A grid as a power flow sees it.
+    """The data of one power flow: the network, the bus types, the set-points and the specified injections.
 
     Attributes:
-        model, closed: The network with every branch in service, and the mask of those that are. So samples
-            that differ in their outages still share the admittances.
-        reach: What stands in for an infinite limit: see `sharing`.
-        set_points: The (va, vm) that a bus keeps where its type says so.
-        load: The grid's own arrays. Anything computed from them here would be a second copy of a whole batch.
-        generation: By bus, the generation that is fixed: all active, and unregulated reactive.
-        pg, qg: The same by generator.
+        q_margin: The margin in p.u. from which `sharing.split_reactive` makes a proxy for an infinite limit.
+        model: The network with every branch in service, so that samples with different outages share it.
+        in_service: The mask of the branches that are in service.
+        set_points: The (va, vm) that each bus keeps wherever its type fixes them.
+        load: The grid's own (pd, qd). They are not combined with anything here, since the result would be a
+            second copy of a whole batch.
+        generation: The specified (p, q) generation at each bus: the sums of `pg` and `qg`.
+        pg, qg: The specified output of each generator. `qg` is zero for a regulating one.
         qmin, qmax: The reactive limits of the regulating generators, and zero for the others.
-        slack_share: Each generator's share of its bus's active imbalance.
-        holding: The regulating generators that no reactive limit binds, if they may share a bus with others.
+        slack_share: The fraction of its bus's active power imbalance that each generator supplies.
+        q_unlimited: The slack generators, whose reactive limits are never enforced. It is None unless the
+            grid has roles and several of its regulating generators share a bus.
     """
 
     topology: Topology = field(metadata={"static": True})
     rules: Rules = field(metadata={"static": True})
-    reach: float = field(metadata={"static": True})
+    q_margin: float = field(metadata={"static": True})
     model: ExactModel
-    closed: Float[Array, "branch *lane"]
+    in_service: Float[Array, "branch *lane"]
     types: BusTypes
     islanding: Islanding
     set_points: Voltages
@@ -62,123 +65,138 @@ class FlowProblem:
     qmin: Float[Array, "gen *lane"]
     qmax: Float[Array, "gen *lane"]
     slack_share: Float[Array, "gen *lane"]
-    holding: Bool[Array, "gen *lane"] | None
+    q_unlimited: Bool[Array, "gen *lane"] | None
 
     def by_bus(self, by_gen: Array) -> Array:
-        """The sum over each bus's generators."""
-        return sum_rows(by_gen, self.topology.gen_bus, len(self.topology.bus_id))
+        """Sum an array by generator over the generators of each bus."""
+        return segment_sum(by_gen, self.topology.gen_bus, len(self.topology.bus_id))
 
 
 class FlowOutcome(NamedTuple):
-    """How a search ended.
+    """Everything that a solve determines besides the voltages. Derivatives treat it as constant.
 
     Attributes:
-        q_limit: 1 or -1 for a bus at its upper or lower reactive limit, else 0.
-        unloaded: That of `Islanding`, or None under `drop_islands`.
-        worst: The largest mismatch at the end.
-        history: The iteration log, if there is to be one.
+        q_limit: 1 or -1 for a bus at its upper or lower reactive limit, else 0. None without `q_limits`.
+        unloaded: The buses of unloaded islands, as in `Islanding`. None with `drop_islands`.
+        max_mismatch: The largest power mismatch at the end, in p.u.
+        history: The iteration log. None without `verbose`.
     """
 
     q_limit: Int[Array, "bus *lane"] | None
     unloaded: Bool[Array, "bus *lane"] | None
     status: Int[Array, "*lane"]
     iterations: Int[Array, "*lane"]
-    worst: Float[Array, "*lane"]
+    max_mismatch: Float[Array, "*lane"]
     history: History | None
 
     @classmethod
-    def first(cls, problem: FlowProblem) -> "FlowOutcome":
-        """A tile's, with no bus at a limit and none unloaded."""
+    def initial(cls, problem: FlowProblem) -> "FlowOutcome":
+        """Return the outcome of a tile before any iteration: no bus is at a limit, and none is unloaded."""
         rules, zero = problem.rules, jnp.zeros((len(problem.topology.bus_id), 1), jnp.int32)
         return cls(
             q_limit=zero if rules.q_limits else None,
             unloaded=None if rules.drop_islands else zero != 0,
             status=zero[0],
             iterations=zero[0],
-            worst=jnp.zeros(1),
+            max_mismatch=jnp.zeros(1),
             history=empty_history() if rules.verbose else None,
         )
 
 
 def build_problem(grid: Grid, types: BusTypes, islanding: Islanding, rules: Rules) -> FlowProblem:
-    """Sort the grid's numbers into what is held and what is injected."""
+    """Collect the grid's admittances, voltage set-points and specified injections for these bus types."""
     topology = grid.topology
-    # A dead bus has no equations, so only a DC line needs `live`, which differs from one outage to the next.
+    # `types.live` differs from one branch outage to the next, so a batch could not share what depends on it.
+    # A dead bus has no equations anyway, so only a DC line, whose other end may be dead, needs that mask.
     on = types.live if topology.sizes["dc"] else models.gen_in_service(grid)
-    # A branch with no impedance has no admittance to share, and no power flow while it is in service.
-    short = (grid.r**2 + grid.x**2) * ((grid.r + grid.r_asym) ** 2 + (grid.x + grid.x_asym) ** 2) == 0
-    closed = models.branch_in_service(grid)
+    # A branch with zero impedance has no finite admittance, so the shared model leaves it out. In a sample
+    # that has it in service, the NaN in the mask makes the power flow fail.
+    shorted = (grid.r**2 + grid.x**2) * ((grid.r + grid.r_asym) ** 2 + (grid.x + grid.x_asym) ** 2) == 0
+    in_service = models.branch_in_service(grid)
     problem = FlowProblem(
         topology=topology,
         rules=rules,
-        reach=sharing.REACH,
-        model=models.exact_model(grid.replace(branch_on=1.0 - short)),
-        closed=jnp.where(short & (closed != 0), jnp.nan, closed),
+        q_margin=sharing.Q_MARGIN,
+        model=models.exact_model(grid.replace(branch_on=1.0 - shorted)),
+        in_service=jnp.where(shorted & (in_service != 0), jnp.nan, in_service),
         types=types,
         islanding=islanding,
         set_points=(grid.va, jnp.where(types.regulated, take(grid.vg, types.voltage_gen), grid.vm)),
         load=(grid.pd, grid.qd),
-        generation=(grid.pd, grid.qd),
+        generation=(grid.pd, grid.qd),  # a placeholder until `pg` and `qg` are final
         pg=on * grid.pg,
         qg=jnp.where(types.regulating, 0, on * grid.qg),
         qmin=jnp.where(types.regulating, grid.qmin, 0),
         qmax=jnp.where(types.regulating, grid.qmax, 0),
         slack_share=types.slack * 1.0,
-        holding=None,
+        q_unlimited=None,
     )
     if rules.by_role(grid):
-        problem = _with_roles(problem, grid)
+        problem = _apply_pandapower_roles(problem, grid)
     return replace(problem, generation=(problem.by_bus(problem.pg), problem.by_bus(problem.qg)))
 
 
-def _with_roles(problem: FlowProblem, grid: Grid) -> FlowProblem:
-    """What `runpp` does otherwise than MATPOWER, where generators share a bus or are fixed injections."""
+def _apply_pandapower_roles(problem: FlowProblem, grid: Grid) -> FlowProblem:
+    """Adjust the problem where pandapower's `runpp` treats generators differently from MATPOWER.
+
+    - With reactive limits, the `qg` of a fixed injection is clipped to its limits.
+    - Slacks on one bus share its imbalance by `slack_weight`. Without weights, they give equal power.
+    - An external grid gets a reactive range of zero, which leaves the reactive power to the other regulating
+      generators on its bus.
+    """
     topology, types, role = grid.topology, problem.types, grid.topology.gen_role
-    problem = replace(problem, reach=sharing.PANDAPOWER_REACH / grid.base_mva)
+    problem = replace(problem, q_margin=sharing.PANDAPOWER_Q_MARGIN / grid.base_mva)
     if problem.rules.q_limits:
-        within = types.live * jnp.clip(grid.qg, grid.qmin, grid.qmax)
-        problem = replace(problem, qg=jnp.where(role == Role.INJECTION, within, problem.qg))
-    if sharing.shares_a_bus(topology, role >= Role.SLACK):
-        share = sharing.shares(topology, types.slack, grid.slack_weight)
+        clipped_qg = types.live * jnp.clip(grid.qg, grid.qmin, grid.qmax)
+        problem = replace(problem, qg=jnp.where(role == Role.INJECTION, clipped_qg, problem.qg))
+    if sharing.any_share_a_bus(topology, role >= Role.SLACK):
+        share = sharing.participation(topology, types.slack, grid.slack_weight)
         unweighted = types.slack & (sharing.bus_total(topology, types.slack * grid.slack_weight) <= 0)
-        level = share * sharing.bus_total(topology, types.slack * problem.pg)
-        problem = replace(problem, slack_share=share, pg=jnp.where(unweighted, level, problem.pg))
-    if sharing.shares_a_bus(topology, role >= Role.VOLTAGE):
-        unlimited = types.regulating & ~take(types.limited, topology.gen_bus)
-        holding = unlimited & (types.slack | (role >= Role.SLACK))
-        qmin, qmax = (
-            jnp.where(holding & (role == Role.EXTERNAL), 0, q) for q in (problem.qmin, problem.qmax)
-        )
-        problem = replace(problem, qmin=qmin, qmax=qmax, holding=holding)
+        equal_pg = share * sharing.bus_total(topology, types.slack * problem.pg)
+        problem = replace(problem, slack_share=share, pg=jnp.where(unweighted, equal_pg, problem.pg))
+    if sharing.any_share_a_bus(topology, role >= Role.VOLTAGE):
+        at_slack = types.regulating & ~take(types.switchable, topology.gen_bus)
+        q_unlimited = at_slack & (types.slack | (role >= Role.SLACK))
+        qmin = jnp.where(q_unlimited & (role == Role.EXTERNAL), 0, problem.qmin)
+        qmax = jnp.where(q_unlimited & (role == Role.EXTERNAL), 0, problem.qmax)
+        problem = replace(problem, qmin=qmin, qmax=qmax, q_unlimited=q_unlimited)
     return problem
 
 
-def held_mask(problem: FlowProblem, q_limit: Array | None, unloaded: Array | None = None) -> Pair:
-    """By bus, whether its angle and its magnitude are held. Each held value replaces one balance."""
+def fixed_va_vm(problem: FlowProblem, q_limit: Array | None, unloaded: Array | None = None) -> Pair:
+    """Return two masks by bus: whether its angle is fixed, and whether its magnitude is.
+
+    A fixed angle replaces the bus's active power balance, and a fixed magnitude its reactive one. A PV bus
+    that `q_limit` marks has become PQ, so its magnitude is free. Both are fixed at a bus that is dead or in
+    an `unloaded` island.
+    """
     types, dead = problem.types, _dead(problem, unloaded)
-    regulated = types.regulated if q_limit is None else types.regulated & ~(types.limited & (q_limit != 0))
+    regulated = types.regulated if q_limit is None else types.regulated & ~(types.switchable & (q_limit != 0))
     return types.reference | dead, regulated | dead
 
 
 def _dead(problem: FlowProblem, unloaded: Array | None) -> Bool[Array, "bus *lane"]:
+    """Mark the buses that are not energized: those that no slack reaches, and those of unloaded islands."""
     return problem.types.dead if unloaded is None else problem.types.dead | unloaded
 
 
-def shortfall(problem: FlowProblem, voltages: Voltages) -> tuple[Pair, Pair]:
-    """The (p, q) that each bus lacks, which slack and regulating generators make up; and the end flows."""
+def power_mismatch(problem: FlowProblem, voltages: Voltages) -> tuple[Pair, Pair]:
+    """Return each bus's (p, q) mismatch, and the (p, q) entering each branch end.
+
+    The mismatch is outflow + load - specified generation. At a solution it is zero, except where slack and
+    regulating generators supply it.
+    """
     va, vm = voltages
-    closed, (p_end, q_end) = (
-        models.both_ends(problem.closed),
-        problem.model.end_flows(problem.topology, vm, va),
-    )
-    flows = closed * p_end, closed * q_end
+    in_service = models.both_ends(problem.in_service)
+    p_end, q_end = problem.model.end_flows(problem.topology, vm, va)
+    flows = in_service * p_end, in_service * q_end
     p, q = models.outflow(problem.topology, problem.model, vm, flows)
     return (p + problem.load[0] - problem.generation[0], q + problem.load[1] - problem.generation[1]), flows
 
 
-def mismatch(problem: FlowProblem, lacking: Powers, q_limit: Array | None) -> Pair:
-    """The shortfall, less what generators at a reactive limit supply."""
-    p, q = lacking
+def subtract_q_limits(problem: FlowProblem, mismatches: Powers, q_limit: Array | None) -> Pair:
+    """Subtract from each bus's reactive mismatch the output of its generators, if they are at a limit."""
+    p, q = mismatches
     if q_limit is None:
         return p, q
     limit = jnp.where(q_limit > 0, problem.by_bus(problem.qmax), problem.by_bus(problem.qmin))
@@ -186,18 +204,25 @@ def mismatch(problem: FlowProblem, lacking: Powers, q_limit: Array | None) -> Pa
 
 
 def residual(problem: FlowProblem, voltages: Voltages, outcome: FlowOutcome) -> Pair:
-    """Two equations a bus, zero at the solution."""
-    mismatches = mismatch(problem, shortfall(problem, voltages)[0], outcome.q_limit)
-    held = held_mask(problem, outcome.q_limit, outcome.unloaded)
-    parts = zip(held, voltages, problem.set_points, mismatches, strict=True)
-    by_angle, by_magnitude = (jnp.where(kept, value - target, error) for kept, value, target, error in parts)
-    return by_angle, by_magnitude
+    """Evaluate the two power flow equations of each bus, which are zero at a solution.
+
+    Implicit differentiation uses this form. The iterations use the faster one of `jacobian.BusInjections`.
+    """
+    mismatches = subtract_q_limits(problem, power_mismatch(problem, voltages)[0], outcome.q_limit)
+    fixed = fixed_va_vm(problem, outcome.q_limit, outcome.unloaded)
+    parts = zip(fixed, voltages, problem.set_points, mismatches, strict=True)
+    p, q = (jnp.where(is_fixed, value - target, error) for is_fixed, value, target, error in parts)
+    return p, q
 
 
-def report(problem: FlowProblem, voltages: Voltages, outcome: FlowOutcome) -> Solution:
-    """The Solution at these voltages."""
-    (va, vm), dead, gen_bus = voltages, _dead(problem, outcome.unloaded), problem.topology.gen_bus
-    (p, q), flows = shortfall(problem, (va, jnp.where(dead, 0, vm)))
+def read_solution(problem: FlowProblem, voltages: Voltages, outcome: FlowOutcome) -> Solution:
+    """Build the Solution at these voltages, with the branch flows and the output of each generator.
+
+    Slack generators supply their bus's active mismatch, and regulating generators its reactive mismatch.
+    """
+    va, vm = voltages
+    dead, gen_bus = _dead(problem, outcome.unloaded), problem.topology.gen_bus
+    (p, q), flows = power_mismatch(problem, (va, jnp.where(dead, 0, vm)))
     pg = problem.pg + jnp.where(problem.types.slack, problem.slack_share * take(p, gen_bus), 0)
     qg = problem.qg + _regulating_output(problem, take(q, gen_bus), outcome.q_limit)
     return Solution(
@@ -210,27 +235,23 @@ def report(problem: FlowProblem, voltages: Voltages, outcome: FlowOutcome) -> So
         iterations=outcome.iterations,
         status=outcome.status,
         dead=dead,
-        primal_residual=outcome.worst,
+        primal_residual=outcome.max_mismatch,
     )
 
 
-def failed_if(unsettled: Bool[Array, ""], flow: Solution) -> Solution:
-    """The flow, or if a loop around it has not settled, one at the iteration limit and with no derivative."""
-    status = jnp.where(flow.converged & unsettled, Status.ITERATION_LIMIT, flow.status).astype(jnp.int32)
-    flow = jax.tree.map(lambda leaf: jnp.where(unsettled, lax.stop_gradient(leaf), leaf), flow)
-    return flow.replace(status=status, converged=status == Status.SOLVED)
-
-
 def _regulating_output(problem: FlowProblem, q: sharing.ByGen, q_limit: Array | None) -> sharing.ByGen:
-    """Each regulating generator's part of q, which is its bus's."""
+    """Return the reactive output of each regulating generator, and zero for the others.
+
+    `q` holds, for each generator, the total that the regulating generators on its bus must supply.
+    """
     topology, regulating, limits = problem.topology, problem.types.regulating, (problem.qmin, problem.qmax)
-    if not sharing.shares_a_bus(topology, np.ones(len(q), bool)):
+    if not sharing.any_share_a_bus(topology, np.ones(len(q), bool)):
         return jnp.where(regulating, q, 0)
-    if problem.holding is None or q_limit is None:
-        return sharing.same_fraction(topology, regulating, limits, q, problem.reach)
-    # Beside a slack, a generator stops at its limit, and the slack goes on holding the voltage.
-    side, beside = take(q_limit, topology.gen_bus), ~take(problem.types.limited, topology.gen_bus)
-    stopped = regulating & beside & ~problem.holding & (side != 0)
-    fixed = jnp.where(stopped, jnp.where(side > 0, problem.qmax, problem.qmin), 0)
-    left = q - sharing.bus_total(topology, fixed)
-    return fixed + sharing.same_fraction(topology, regulating & ~stopped, limits, left, problem.reach)
+    if problem.q_unlimited is None or q_limit is None:
+        return sharing.split_reactive(topology, regulating, limits, q, problem.q_margin)
+    # A generator that shares a slack's bus stops at its limit, and the slack supplies the rest.
+    side, at_slack = take(q_limit, topology.gen_bus), ~take(problem.types.switchable, topology.gen_bus)
+    stopped = regulating & at_slack & ~problem.q_unlimited & (side != 0)
+    at_limit = jnp.where(stopped, jnp.where(side > 0, problem.qmax, problem.qmin), 0)
+    rest = q - sharing.bus_total(topology, at_limit)
+    return at_limit + sharing.split_reactive(topology, regulating & ~stopped, limits, rest, problem.q_margin)

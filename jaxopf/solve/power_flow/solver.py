@@ -1,4 +1,8 @@
-"""AC power flow as a differentiable JAX function."""
+"""The public AC power flow functions, `power_flow` and `power_flow_at`, which JAX can differentiate.
+
+They check their arguments, choose the bus types, and assemble the solver from the other files of this folder.
+The package's docstring follows one call through them.
+"""
 
 from functools import partial
 
@@ -8,41 +12,57 @@ import numpy as np
 from jax import lax
 from jaxtyping import ArrayLike
 
+from jaxopf.batching.devices import accelerator_schedule, has_float64
+from jaxopf.batching.lanes import (
+    accelerator_width,
+    batchwise,
+    lanewise,
+    map_tiles,
+    recompute_tiles,
+    sample_count,
+)
 from jaxopf.errors import InputError
 from jaxopf.grid import Grid, Topology
+from jaxopf.physics.couplings import dc_arriving, dispatchable_q, reactive_range
 from jaxopf.physics.energized import supply
 from jaxopf.physics.equations import ByGen
 from jaxopf.physics.models import Pair
-from jaxopf.runtime.devices import has_float64, wide_schedule
-from jaxopf.solution import Solution
+from jaxopf.solution import Prediction, Solution
 from jaxopf.solve.graph import bus_pattern
 from jaxopf.solve.implicit import Implicit
 from jaxopf.solve.inputs import Start, checked_grid, checked_start
 from jaxopf.solve.power_flow import chord, newton
-from jaxopf.solve.power_flow.bus_types import BusTypes, QLimits, Rules, assign_bus_types
-from jaxopf.solve.power_flow.dc_lines import follow_dc_slacks
-from jaxopf.solve.power_flow.distributed import distribute_slack
-from jaxopf.solve.power_flow.islanding import Islanding, find_islanding
+from jaxopf.solve.power_flow.bus_types import (
+    BusTypes,
+    Islanding,
+    QLimits,
+    Rules,
+    assign_bus_types,
+    find_islanding,
+)
+from jaxopf.solve.power_flow.jacobian import jacobian_solver
 from jaxopf.solve.power_flow.log import print_log
+from jaxopf.solve.power_flow.outer_loops import Solve, distribute_slack, follow_dc_slacks
 from jaxopf.solve.power_flow.precision import default_tol
 from jaxopf.solve.power_flow.problem import (
     FlowOutcome,
     FlowProblem,
     Options,
-    Solve,
     Voltages,
     build_problem,
-    held_mask,
-    report,
+    fixed_va_vm,
+    read_solution,
     residual,
 )
-from jaxopf.sparse.lanes import accelerator_width, batchwise, by_tile, lanewise, redo_by_tile, sample_count
 
 MAX_ITERATIONS = 20
-_WIDE_TILE, _NARROW_TILE, _NARROWEST_TILE = 64, 32, 8  # lanes
-_WIDE_TILE_BUSES, _NARROW_TILE_BUSES = 300, 1000  # from here on, each outgrows the cache
-_DERIVATIVE_TILE = 48  # lanes. In a derivative each has factors of its own, so fewer fit in the cache.
-_BYTES_PER_BLOCK = 100  # a lane's scratch memory for each block of its factors, by benchmarks/accelerator.py
+# The lanes in a CPU's tile, and the numbers of buses from which the first two widths outgrow the cache.
+_WIDE_TILE, _NARROW_TILE, _NARROWEST_TILE = 64, 32, 8
+_WIDE_TILE_BUSES, _NARROW_TILE_BUSES = 300, 1000
+# The most lanes in a derivative's solve. Each has its own LU factors, so fewer fit in the cache.
+_DERIVATIVE_TILE = 48
+# A lane's scratch memory for each block of its factors, as measured by benchmarks/accelerator.py.
+_BYTES_PER_BLOCK = 100
 
 
 def power_flow(
@@ -67,13 +87,13 @@ def power_flow(
             It never changes the set-points.
         q_limits: Whether a PV bus gives up its voltage when its generators reach a reactive limit. With
             True it then stays PQ, as in MATPOWER. With "reversible" it goes back to PV if it can.
-        drop_islands: Whether what no slack reaches is de-energized with its load, as in pandapower. Otherwise
-            a generator of such an island takes its slack, and load with no generator is `INFEASIBLE`.
+        drop_islands: Whether an island with no slack is de-energized with its load, as in pandapower.
+            Otherwise one of its generators becomes its slack, and load with no generator is `INFEASIBLE`.
             Either way `Solution.dead` marks the buses that are de-energized.
         distributed_slack: Whether an island's generators share its imbalance in proportion to
             `grid.slack_weight`. An island with no weights leaves it to its slack.
         tol: The largest power mismatch allowed at any bus, in p.u. By default 1e-8, or in float32 a few
-            roundings of each bus's admittance.
+            rounding errors of each bus's admittance.
         max_iterations: The most Jacobians to factorize, for each round of reactive limits.
         verbose: Whether to print the largest mismatch of each iteration, under `jit` too.
 
@@ -89,6 +109,7 @@ def power_flow(
 
 
 def _checked_q_limits(q_limits: object) -> QLimits:
+    """Return `q_limits` as False, True or "reversible". Raise InputError if it is traced or invalid."""
     if isinstance(q_limits, str):
         if q_limits == "reversible":
             return "reversible"
@@ -100,7 +121,7 @@ def _checked_q_limits(q_limits: object) -> QLimits:
 
 
 def starting_voltages(grid: Grid, start: Start) -> Voltages:
-    """The (va, vm) of a start, and the grid's own where it has none."""
+    """Return the (va, vm) to start from: those of `start` if it has them, and otherwise the grid's."""
     start = checked_start(grid, start)
     vm, va = getattr(start, "vm", None), getattr(start, "va", None)
     return (grid.va if va is None else va), (grid.vm if vm is None else vm)
@@ -108,16 +129,26 @@ def starting_voltages(grid: Grid, start: Start) -> Voltages:
 
 @partial(jax.jit, static_argnames="rules")
 def solve_flow(
-    grid: Grid, own_pg: ByGen, voltages: Voltages, tol: ArrayLike | None, max_iterations: int, rules: Rules
+    grid: Grid,
+    original_pg: ByGen,
+    voltages: Voltages,
+    tol: ArrayLike | None,
+    max_iterations: int,
+    rules: Rules,
 ) -> Solution:
-    """Solve for a checked grid. `own_pg` is its `pg` before any prediction, which decides what is load."""
-    # The barrier keeps XLA from spending seconds on folding a grid that the caller closed over.
+    """Solve the power flow of a checked grid: choose the bus types, add any outer loops, and run them.
+
+    `original_pg` is the grid's `pg` before a prediction replaced it. It decides which generators count as
+    load, so that a prediction cannot change what is energized.
+    """
+    # The barrier keeps XLA from spending seconds on constant-folding a grid that the caller closed over.
     masks = {name: getattr(grid, name) for name in ("gen_on", "branch_on", "qmin", "qmax")}
-    fixed = lax.stop_gradient(grid.replace(pg=own_pg))
-    fixed = fixed.replace(**lax.optimization_barrier(lax.stop_gradient(masks)))
-    found = supply(fixed)
-    types = assign_bus_types(fixed, found, rules)
-    solve: Solve = partial(_solve, types, find_islanding(fixed, found, types, rules), rules)
+    constant = lax.stop_gradient(grid.replace(pg=original_pg))
+    constant = constant.replace(**lax.optimization_barrier(lax.stop_gradient(masks)))
+    sources = supply(constant)
+    types = assign_bus_types(constant, sources, rules)
+    islanding = find_islanding(constant, sources, types, rules)
+    solve: Solve = partial(_plain_flow, types, islanding, rules)
     if rules.distributed_slack:
         solve = partial(distribute_slack, solve, types)
     if grid.topology.sizes["dc"]:
@@ -126,53 +157,115 @@ def solve_flow(
     return solve(grid, lax.stop_gradient((voltages, jnp.asarray(tol, float), jnp.asarray(max_iterations))))
 
 
-def tile_width(topology: Topology, own_factors: bool = False, most: int = _WIDE_TILE) -> int:
-    """Lanes in a tile. A CPU's has at `most` so many: enough to vectorize, and few enough for the cache."""
+def tile_width(topology: Topology, own_factors: bool = False, max_width: int = _WIDE_TILE) -> int:
+    """Return how many samples to solve together in one tile.
+
+    A CPU's tile is wide enough to vectorize, narrow enough for the cache, and at most `max_width`. An
+    accelerator's is much wider, as far as memory allows. `own_factors` says that each lane has its own LU
+    factors, which on a large grid calls for a narrower tile.
+    """
     n_bus, width = len(topology.bus_id), _NARROW_TILE
     if n_bus < _WIDE_TILE_BUSES:
         width = _WIDE_TILE
     elif own_factors and n_bus >= _NARROW_TILE_BUSES:
         width = _NARROWEST_TILE
-    if wide_schedule():
-        return accelerator_width(width, _BYTES_PER_BLOCK * bus_pattern(topology).slots(False))
-    return min(width, most)
+    if accelerator_schedule():
+        return accelerator_width(width, _BYTES_PER_BLOCK * bus_pattern(topology).slot_count(False))
+    return min(width, max_width)
 
 
-def _search(problem: FlowProblem, options: Options) -> tuple[FlowOutcome, Solution]:
-    """Newton's method. A batch in float64 first tries the chord method, and gathers what that leaves."""
-    finish, width = jax.jit(newton.search), tile_width(problem.topology, own_factors=True)
+def _solve_batch(problem: FlowProblem, options: Options) -> tuple[FlowOutcome, Solution]:
+    """Solve a batch of power flows, tile by tile. Each array's first axis is the batch, or 1 if it is shared.
+
+    Several samples in float64 first try the chord method, and those that it leaves unsolved are gathered into
+    new tiles for Newton's method. One sample, float32 or `verbose` goes straight to Newton's method.
+    """
+    newton_kernel, width = jax.jit(newton.solve), tile_width(problem.topology, own_factors=True)
     if sample_count((problem, options)) <= 1 or not has_float64() or problem.rules.verbose:
-        return by_tile(finish, width, (problem, options, jnp.zeros(1, jnp.int32)))
-    left, outcome, solution = by_tile(jax.jit(chord.search), tile_width(problem.topology), (problem, options))
+        return map_tiles(newton_kernel, width, (problem, options, jnp.zeros(1, jnp.int32)))
+    chord_width = tile_width(problem.topology)
+    remaining, outcome, solution = map_tiles(jax.jit(chord.solve), chord_width, (problem, options))
     args = problem, ((solution.va, solution.vm), *options[1:]), outcome.iterations
-    return redo_by_tile(finish, width, args, left, (outcome, solution))
+    return recompute_tiles(newton_kernel, width, args, remaining, (outcome, solution))
 
 
-def _solve(types: BusTypes, islanding: Islanding, rules: Rules, grid: Grid, options: Options) -> Solution:
-    width = tile_width(grid.topology, own_factors=True, most=_DERIVATIVE_TILE)
+def _plain_flow(
+    types: BusTypes, islanding: Islanding, rules: Rules, grid: Grid, options: Options
+) -> Solution:
+    """Solve one power flow with given bus types and no outer loop, and attach its implicit derivatives."""
+    width = tile_width(grid.topology, own_factors=True, max_width=_DERIVATIVE_TILE)
 
-    def search(problem: FlowProblem, options: Options) -> tuple[Voltages, FlowOutcome, Solution]:
-        outcome = jax.tree.map(lambda leaf: leaf[..., 0], FlowOutcome.first(problem))
-        like = outcome, jax.eval_shape(report, problem, options[0], outcome)
-        outcome, solution = batchwise(_search, like)(problem, options)
+    def solve(problem: FlowProblem, options: Options) -> tuple[Voltages, FlowOutcome, Solution]:
+        outcome = jax.tree.map(lambda leaf: leaf[..., 0], FlowOutcome.initial(problem))
+        # Given the shapes of one result, `batchwise` need not trace the solver for a single sample as well.
+        like = outcome, jax.eval_shape(read_solution, problem, options[0], outcome)
+        outcome, solution = batchwise(_solve_batch, like)(problem, options)
         if outcome.history is not None:
             print_log(outcome.history, solution)
         return (solution.va, solution.vm), outcome, solution
 
-    def solve(
+    def linear_solve(
         problem: FlowProblem, root: Voltages, outcome: FlowOutcome, b: Pair, transposed: bool = False
     ) -> Pair:
-        kernel = partial(newton.solve_jacobian, topology=grid.topology, transposed=transposed)
-        held = held_mask(problem, outcome.q_limit, outcome.unloaded)
-        return lanewise(kernel, width, b)(problem.model, problem.closed, held, root, b)
+        kernel = jacobian_solver(grid.topology, transposed)
+        fixed = fixed_va_vm(problem, outcome.q_limit, outcome.unloaded)
+        return lanewise(kernel, width, b)(problem.model, problem.in_service, fixed, root, b)
 
     solver: Implicit[tuple[Grid, BusTypes, Islanding], FlowProblem, Voltages, FlowOutcome] = Implicit(
-        lambda inputs: build_problem(*inputs, rules),
-        search,
-        residual,
-        report,
-        solve,
-        partial(solve, transposed=True),
+        build=lambda inputs: build_problem(*inputs, rules),
+        solve=solve,
+        residual=residual,
+        read_solution=read_solution,
+        linear_solve=linear_solve,
+        linear_solve_transposed=partial(linear_solve, transposed=True),
         solves_verified=True,
     )
     return solver((grid, types, islanding), options)
+
+
+def power_flow_at(
+    grid: Grid,
+    guess: Prediction | Solution,
+    start: Start = None,
+    *,
+    tol: ArrayLike | None = None,
+    max_iterations: int = MAX_ITERATIONS,
+    verbose: bool = False,
+) -> Solution:
+    """Solve the power flow at a prediction's `pg` and `vg`, as `evaluate` and `dispatch` do.
+
+    The file's PV and PQ labels are ignored, as they are in an OPF, so that an optimum's own set-points lead
+    back to that optimum. An energized generator holds its voltage if it can vary its reactive power or is a
+    slack. Any other injects its `pg` and its fixed reactive power. The power at a DC line's to end and a
+    dispatchable load's reactive power follow from their constraints. Only the reference buses whose angle an
+    OPF fixes act as slacks.
+
+    It jits, vmaps and differentiates with respect to the guess and the grid.
+
+    Args:
+        grid: One scenario.
+        guess: A Prediction, or a Solution, whose `vg` is the voltage at each generator's bus.
+        start, tol, max_iterations, verbose: As in `power_flow`.
+
+    Example:
+        >>> grid = jaxopf.load_grid("pglib_opf_case14_ieee")
+        >>> flow = jaxopf.power_flow_at(grid, jaxopf.Prediction(pg=grid.pg, vg=1.04 + 0 * grid.vg))
+        >>> print(flow.converged, f"{flow.vm[0]:.2f} p.u.")
+        True 1.04 p.u.
+    """
+    if not isinstance(guess, Prediction | Solution):
+        raise InputError(f"The guess is a {type(guess).__name__}. Pass a jaxopf.Prediction(pg, vg).")
+    given = checked_grid(grid)
+    topology, guess = given.topology, checked_start(given, guess)
+    vg = guess.vm[topology.gen_bus] if isinstance(guess, Solution) else guess.vg
+    grid = given.replace(pg=jnp.asarray(guess.pg), vg=vg)
+    qmin, qmax = reactive_range(grid, grid.pg)
+    # A generator with no reactive range injects the one value that its limits allow.
+    grid = grid.replace(qg=jnp.where(qmax > qmin, grid.qg, jnp.where(jnp.isfinite(qmin), qmin, 0)))
+    if topology.sizes["dc"]:
+        grid = grid.replace(pg=grid.pg.at[topology.dc_to_gen].set(dc_arriving(grid, grid.pg)))
+    if topology.sizes["dispatchable"]:
+        grid = grid.replace(qg=grid.qg.at[topology.dispatchable_gen].set(dispatchable_q(grid, grid.pg)))
+    grid = grid.replace(qmin=qmin, qmax=qmax)
+    rules = Rules(verbose=bool(verbose), as_in_opf=True)
+    return solve_flow(grid, given.pg, starting_voltages(grid, start), tol, max_iterations, rules)

@@ -7,7 +7,7 @@ from scipy import optimize, stats
 
 import jaxopf
 from jaxopf.data.samplers import opf_learn
-from jaxopf.data.samplers.polytope import Polytope
+from jaxopf.data.samplers.opf_learn import Polytope
 from jaxopf.solve.relaxation.model import Relaxation
 
 

@@ -69,6 +69,11 @@ def test_it_is_the_grid_of_the_matpower_case(load, load_text, data):
         np.testing.assert_allclose(getattr(grid, name), getattr(case, name), atol=1e-12, err_msg=name)
 
 
+def test_an_unusable_cost_is_recorded_with_its_row(load, data):
+    data["gen"]["10"] |= {"model": 1, "ncost": 3, "cost": [0, 0, 0.5, 900, 1, 1000]}
+    assert [(r.kind, r.gen) for r in load(data).topology.no_opf_reasons] == [("cost_p", 1)]
+
+
 def test_whole_numbers_may_have_a_point(load, assert_same, data):
     assert_same(load(json.loads(json.dumps(data), parse_int=float)), load(data))
 

@@ -99,6 +99,7 @@ def test_each_record_draws_the_power_of_its_circuit(load):
     np.testing.assert_allclose(grid.rate, [2, np.inf, 0.8, 0.9, 0.9, 0.5])
     np.testing.assert_allclose([grid.pg, grid.vg, grid.pmax], [[0.7, 0.3], [1.02, 1.01], [1.4, 0.45]])
     assert "no generator costs" in grid.topology.no_opf
+    assert [reason.kind for reason in grid.topology.no_opf_reasons] == ["all_costs"]
 
 
 def test_what_matpower_saved_as_raw_is_its_case():

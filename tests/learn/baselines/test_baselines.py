@@ -22,7 +22,7 @@ def test_neighbours_match_a_kd_tree_far_from_the_origin(dtype):
 
 
 def test_queries_in_blocks_and_a_set_of_points_for_each_query(monkeypatch):
-    monkeypatch.setattr(knn, "_MOST_DISTANCES", 300)
+    monkeypatch.setattr(knn, "_MAX_DISTANCES", 300)
     rng = np.random.default_rng(1)
     sets, queries = rng.normal(size=(7, 100, 4)), rng.normal(size=(7, 4))
     shared, _ = jax.vmap(lambda query: neighbours(sets[0], query, 3))(queries)

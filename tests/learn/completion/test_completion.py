@@ -8,14 +8,14 @@ from flax import linen, nnx
 
 import jaxopf
 from jaxopf import InputError
+from jaxopf.batching.chunks import take_rows
 from jaxopf.learn import Completion
 from jaxopf.learn.batched import predict_all
 from jaxopf.learn.completion import correction, network
-from jaxopf.learn.completion.frame import Frame
-from jaxopf.learn.completion.hardening import Hardening
-from jaxopf.learn.completion.quantities import Rows, measure
-from jaxopf.runtime.batches import take_rows
-from jaxopf.solve.power_flow.set_points import power_flow_at
+from jaxopf.learn.completion.linearization import Linearization
+from jaxopf.learn.completion.quantities import QuantityIndex, quantity_values
+from jaxopf.learn.completion.scenarios import make_adversarial
+from jaxopf.solve.power_flow.solver import power_flow_at
 from tests.fixtures.peer_check import violation_checker
 from tests.fixtures.stored import dataset
 
@@ -48,14 +48,14 @@ def test_it_is_feasible_and_near_the_optimum_under_outages(proxy, data):
 
 
 @pytest.mark.slow
-def test_hardening_moves_loads_within_the_box_to_where_there_is_more_to_mend(proxy, data):
-    frame, box, fresh = (
-        Frame(**proxy.state["frame"]),
+def test_adversarial_scenarios_stay_in_the_box_and_need_more_correction(proxy, data):
+    linear, box, fresh = (
+        Linearization.from_stored(proxy.state["frame"]),
         proxy.load_range,
         jax.device_get(data[0][:64].scenarios),
     )
-    harden = Hardening(proxy.method._build(frame), frame, proxy.grid, box, 0.5, np.random.default_rng(0))
-    moved = harden(proxy.state["weights"], fresh)
+    factory, random = proxy.method._factory(linear), np.random.default_rng(0)
+    moved = make_adversarial(factory, proxy.state["weights"], linear, proxy.grid, box, fresh, 0.5, random)
     before, after = (predict_all(proxy, loads).uncorrected for loads in (fresh, moved))
     assert np.array_equal(before[32:], after[32:]) and np.median(after[:32]) > 1.5 * np.median(before[:32])
     assert ((box.pd_min - 1e-12 <= moved["pd"]) & (moved["pd"] <= box.pd_max + 1e-12)).all()
@@ -96,24 +96,28 @@ def test_it_saves_and_its_derivative_matches_finite_differences(proxy, data, tmp
 
 @pytest.mark.parametrize(("branch", "error"), [(None, 0.01), (5, 0.03), (9, 0.03)])
 def test_the_steps_that_a_correction_assumes_are_the_power_flows(proxy, data, branch, error):
-    frame, best = Frame(**proxy.state["frame"]), data[0].solution
+    linear, best = Linearization.from_stored(proxy.state["frame"]), data[0].solution
     grid = proxy.grid.replace(branch_on=np.arange(20) != branch)
-    at = jnp.zeros(frame.set_points)
+    at = jnp.zeros(linear.n_set_points)
     moved = at.at[0].set(1e-4).at[1].set(-1e-4)
-    change = watched(frame, grid, moved, best) - watched(frame, grid, at, best)
+    change = monitored(linear, grid, moved, best) - monitored(linear, grid, at, best)
 
     def missed(grid):
-        return np.linalg.norm(correction.projector(frame, grid)(change) - change) / np.linalg.norm(change)
+        return np.linalg.norm(correction.subspace_projector(linear, grid)(change) - change) / np.linalg.norm(
+            change
+        )
 
     assert missed(grid) < error
     assert branch is None or missed(proxy.grid) > 2 * missed(grid)
 
 
 @jax.jit
-def watched(frame, grid, set_points, best):
-    given = frame.quantities(set_points)
-    guess = jaxopf.Prediction(given[: grid.n_gen], given[Rows.of(grid).vm[grid.topology.gen_bus]])
-    return frame.standardized(measure(grid, power_flow_at(grid, guess, tol=1e-12), frame.direction))
+def monitored(linear, grid, set_points, best):
+    given = linear.quantities_at(set_points)
+    guess = jaxopf.Prediction(given[: grid.n_gen], given[QuantityIndex.of(grid).vm[grid.topology.gen_bus]])
+    return linear.monitored(
+        quantity_values(grid, power_flow_at(grid, guess, tol=1e-12), linear.flow_direction)
+    )
 
 
 class Gated(nnx.Module):
@@ -147,9 +151,9 @@ def test_a_flax_model_of_ones_own_is_trained_and_saved(kind, tmp_path):
         jaxopf.load_proxy(tmp_path / "own.h5", method=Own),
         jnp.ones(len(proxy.state["frame"]["offset"])),
     )
-    build = proxy.method._build(Frame(**proxy.state["frame"]))
+    factory = proxy.method._factory(Linearization.from_stored(proxy.state["frame"]))
     np.testing.assert_array_equal(
-        *(network.apply(build, p.state["weights"]["model"], x) for p in (proxy, loaded))
+        *(network.apply_model(factory, p.state["weights"]["model"], x) for p in (proxy, loaded))
     )
 
 

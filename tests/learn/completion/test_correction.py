@@ -23,20 +23,22 @@ def problem(seed):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_splitting_converges_to_the_nearest_step_within_the_limits(seed, monkeypatch):
-    monkeypatch.setattr(correction, "_SPLITTINGS", 500)
-    basis, project, lower, upper, aim = problem(seed)
+    monkeypatch.setattr(correction, "_SPLITTING_ITERATIONS", 500)
+    basis, project, lower, upper, target = problem(seed)
     best = minimize(
-        lambda x: np.sum((basis @ x - aim) ** 2),
+        lambda x: np.sum((basis @ x - target) ** 2),
         np.zeros(5),
         constraints=LinearConstraint(basis, lower, upper),
         tol=1e-12,
     )
-    np.testing.assert_allclose(correction.towards(project, aim, lower, upper), basis @ best.x, atol=1e-5)
+    np.testing.assert_allclose(
+        correction.step_to_target(project, target, lower, upper), basis @ best.x, atol=1e-5
+    )
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_conjugate_gradients_end_within_the_limits(seed):
     _, project, lower, upper, _ = problem(seed)
-    step = correction.into_limits(project, lower, upper, jnp.array(1), 1)
+    step = correction.step_into_limits(project, lower, upper, jnp.array(1), 1)
     assert np.abs(np.clip(0, lower, upper)).max() > 0.05
     np.testing.assert_allclose([project(step), np.clip(step, lower, upper)], [step, step], atol=1e-4)

@@ -3,7 +3,7 @@ import numpy as np
 from scipy import stats
 
 import jaxopf
-from jaxopf.learn.completion.scenarios import fresh_scenarios
+from jaxopf.learn.completion.scenarios import draw_scenarios
 from tests.fixtures.stored import dataset
 
 GRID = jaxopf.load_grid("pglib_opf_case118_ieee")
@@ -18,7 +18,7 @@ def unlabelled(**settings):
 
 def test_a_fitted_distribution_has_the_level_and_the_noise_of_the_data():
     data = unlabelled()
-    fresh = next(fresh_scenarios(data, jax.random.key(1), 500))
+    fresh = next(draw_scenarios(data, jax.random.key(1), 500))
     new, old = (np.asarray(pd)[:, LOADED] / np.asarray(GRID.pd)[LOADED] for pd in (fresh["pd"], data.pd))
     for statistic in (np.mean, np.std):
         assert stats.ks_2samp(statistic(new, axis=1), statistic(old, axis=1)).statistic < 0.2
@@ -28,6 +28,6 @@ def test_a_fitted_distribution_has_the_level_and_the_noise_of_the_data():
 
 def test_the_datas_own_sampler_is_used_where_it_is_known():
     data = unlabelled(sampler="uniform", sampler_settings={"low": 2, "high": 2, "noise": 0})
-    np.testing.assert_allclose(next(fresh_scenarios(data, jax.random.key(1), 4))["pd"][3], 2 * GRID.pd)
+    np.testing.assert_allclose(next(draw_scenarios(data, jax.random.key(1), 4))["pd"][3], 2 * GRID.pd)
     unknown = data.replace(settings={"sampler": "Mine", "sampler_settings": {}})
-    assert (next(fresh_scenarios(unknown, jax.random.key(1), 4))["pd"] <= 1.44 * GRID.pd).all()
+    assert (next(draw_scenarios(unknown, jax.random.key(1), 4))["pd"] <= 1.44 * GRID.pd).all()

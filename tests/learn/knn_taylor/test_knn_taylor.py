@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 import jaxopf
+from jaxopf.batching.chunks import take_rows
 from jaxopf.learn.batched import predict_all
-from jaxopf.runtime.batches import take_rows
 from paper_repro.pineda import peer
 from paper_repro.pineda.experiment import QUICK, draw, out_of_reach
 
@@ -123,6 +123,17 @@ def test_the_explanation_shows_each_step(proxy, data):
         batch.explain(proxy.grid)
     with pytest.raises(jaxopf.InputError, match="not for Grid"):
         guess.explain(jaxopf.load_grid("pglib_opf_case5_pjm"))
+
+
+def test_the_explanation_leaves_dead_buses_out_of_its_ranges(proxy, data):
+    guess = take_rows(predict(proxy, data[1].pd[:2], data[1].qd[:2]), 0)
+    dead, point = np.arange(14) == 7, guess.operating_point
+    point = point.replace(dead=dead, vm=np.where(dead, 0, point.vm))
+    lmp = np.where(dead, 0, guess.lmp)
+    guess = guess.replace(operating_point=point, model=guess.model.replace(dead=dead), lmp=lmp)
+    text = guess.explain(proxy.grid)
+    assert f"voltages {point.vm[~dead].min():.4f} to" in text and f"from {lmp[~dead].min():.2f} $/MWh" in text
+    assert "voltages" in guess.replace(operating_point=point.replace(dead=dead | True)).explain(proxy.grid)
 
 
 def test_a_saved_proxy_predicts_the_same(proxy, data, tmp_path):

@@ -7,9 +7,9 @@ import pytest
 import jaxopf
 from jaxopf import physics
 from jaxopf.learn import partition
-from jaxopf.learn.lagrangian import border, subgrid
-from jaxopf.learn.lagrangian.angles import as_prediction, spanning_tree
-from jaxopf.learn.lagrangian.jobs import select
+from jaxopf.learn.lagrangian import subgrid, two_stage
+from jaxopf.learn.lagrangian.method import take_or_zero
+from jaxopf.learn.lagrangian.subgrid import as_prediction, spanning_tree
 
 CASE14 = jaxopf.load_grid("pglib_opf_case14_ieee")
 
@@ -32,15 +32,17 @@ def odd():
 def broken_in(part, grid, ends, point, coupling_rows):
     """A region's violations, given nothing from outside it but the coupling buses and branches."""
     first_stage = jax.numpy.zeros_like(point).at[coupling_rows].set(point[coupling_rows])
-    demand = border.cross(grid, ends, jax.numpy.stack([grid.pd, grid.qd]), first_stage)[1]
-    return subgrid.violations(part, select(point, part.rows), select(demand, part.split(part.rows)[0]))
+    demand = two_stage.decouple(grid, ends, jax.numpy.stack([grid.pd, grid.qd]), first_stage)[1]
+    return subgrid.violations(
+        part, take_or_zero(point, part.rows), take_or_zero(demand, part.split(part.rows)[0])
+    )
 
 
 @pytest.mark.parametrize("choice", [3, [1, 1, 1, 1, 1, 2, 3, 3, 4, 4, 2, 2, 2, 4]])
 def test_each_region_balances_at_a_true_solution_given_the_coupling_flows(odd, choice):
     grid, flow = odd
-    regions, point = partition(grid, choice), subgrid.points(grid, flow)
-    ends, rows = border.coupling_ends(regions), subgrid.coupling(regions).rows
+    regions, point = partition(grid, choice), subgrid.solution_points(grid, flow)
+    ends, rows = two_stage.coupling_ends(regions), subgrid.coupling(regions).rows
     wrong = point.copy()
     wrong[grid.n_bus + regions.coupling_branches] += 0.01
     for label in regions.labels:
@@ -55,7 +57,9 @@ def test_violations_by_branch_agree_with_those_by_bus(odd, limit):
     grid, random = relabelled(odd[0], flow_limit=limit), np.random.default_rng(0)
     at = jax.tree.map(lambda leaf: leaf + 0.05 * random.normal(size=leaf.shape), jax.device_get(odd[1]))
     at = at.replace(pg=at.pg * grid.gen_on, qg=at.qg * grid.gen_on)
-    ours = jax.jit(subgrid.violations)(subgrid.whole(grid), subgrid.points(grid, at), (grid.pd, grid.qd))
+    ours = jax.jit(subgrid.violations)(
+        subgrid.whole(grid), subgrid.solution_points(grid, at), (grid.pd, grid.qd)
+    )
     v = physics.violations(grid, at.vm, at.va, at.pg, at.qg)
     expected = np.r_[v.vm, v.angle, v.pg, v.qg], np.r_[v.sf, v.st], v.p_balance, v.q_balance
     for found, wanted in zip(ours, expected, strict=True):
@@ -65,7 +69,7 @@ def test_violations_by_branch_agree_with_those_by_bus(odd, limit):
 
 def test_bus_angles_are_recovered_from_their_differences_on_every_island(odd):
     grid, flow = odd
-    point = subgrid.points(grid, flow)
+    point = subgrid.solution_points(grid, flow)
     point[grid.n_bus + 4] = 9.0  # the branch that is off
     point[grid.n_bus + 13] = 9.0  # the only one to bus 8
     cut = grid.replace(branch_on=grid.branch_on.at[13].set(0), va=np.full(14, 0.5))

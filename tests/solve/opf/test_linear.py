@@ -8,10 +8,12 @@ import pytest
 
 import jaxopf
 from jaxopf import InputError, Status, ac_opf, dc_opf, ipopt_opf
-from jaxopf.grid import stated_fields
-from jaxopf.runtime.hdf5.store import reading, writing
-from jaxopf.solve.opf.interior_point import condensation
-from jaxopf.solve.opf.tasks import Task
+from jaxopf.solve.opf.api import make_inputs
+from jaxopf.solve.opf.model.formulation import Formulation
+from jaxopf.solve.opf.nlp.assembly import assemble
+from jaxopf.solve.opf.solvers.interior_point import condensation
+from jaxopf.store.container import reading, writing
+from jaxopf.store.versions import stored_fields
 from tests.fixtures.linked import constrained
 
 SLOW = pytest.mark.slow
@@ -42,8 +44,10 @@ def test_a_row_on_one_generator_has_the_multiplier_of_its_bound(case5, solver, u
 
 
 def test_only_the_nonzeros_are_stated_even_if_the_grid_is_traced(pairs):
-    problem = jax.eval_shape(lambda grid: Task().build(Task().inputs(grid)), pairs)
-    assert max(group.wiring.size for group in problem.groups) <= max(2 * pairs.n_branch, 2 * 150)
+    problem = jax.eval_shape(
+        lambda grid: assemble(Formulation().build(make_inputs(Formulation(), grid))), pairs
+    )
+    assert max(group.index.size for group in problem.groups) <= max(2 * pairs.n_branch, 2 * 150)
 
 
 def test_the_pattern_outlives_storage_and_is_no_part_of_what_is_stored(pairs, tmp_path):
@@ -51,7 +55,7 @@ def test_the_pattern_outlives_storage_and_is_no_part_of_what_is_stored(pairs, tm
         pass
     with reading(tmp_path / "grid.h5", "jaxopf-dataset", {}) as (_, grid, _):
         assert pairs.linear_pattern and jax.tree.structure(grid) == jax.tree.structure(pairs)
-    assert "linear_pattern" not in stated_fields(pairs)
+    assert "linear_pattern" not in stored_fields(pairs)
 
 
 @SLOW

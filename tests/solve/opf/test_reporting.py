@@ -5,9 +5,11 @@ import numpy as np
 import pytest
 
 from jaxopf import Status, ac_opf, dc_opf, ipopt_opf, physics
-from jaxopf.solve.opf.ipopt.solver import _measure
-from jaxopf.solve.opf.problem import PrimalDual
-from jaxopf.solve.opf.tasks import Task
+from jaxopf.solve.opf.api import make_inputs
+from jaxopf.solve.opf.model.formulation import Formulation
+from jaxopf.solve.opf.nlp.assembly import assemble
+from jaxopf.solve.opf.nlp.problem import PrimalDual
+from jaxopf.solve.opf.solvers.ipopt.solver import _measure
 
 
 @pytest.mark.parametrize("limit", [2, 150])
@@ -22,11 +24,12 @@ def test_the_primal_residual_is_the_worst_violation(case14, limit):
 
 def test_one_huge_price_does_not_hide_a_gradient(case14):
     """A lone bus's price and its generator's bound can cancel each other at any size."""
-    problem = jax.jit(Task().build)(Task().inputs(case14.replace(branch_on=np.arange(20) > 1)))
-    prices, z = np.zeros(len(problem.balanced)), np.zeros(len(problem.present))
+    inputs = make_inputs(Formulation(), case14.replace(branch_on=np.arange(20) > 1))
+    problem = jax.jit(lambda inputs: assemble(Formulation().build(inputs)))(inputs)
+    prices, z = np.zeros(len(problem.equality_on)), np.zeros(len(problem.inequality_on))
     prices[0] = -1e20
-    z[problem.layout["pg"].start - problem.layout.lower.start] = 1e20
-    _, error = _measure(problem, PrimalDual(problem.rest, prices, z))
+    z[problem.index["pg"].start - problem.index.lower.start] = 1e20
+    _, error = _measure(problem, PrimalDual(problem.initial, prices, z))
     assert error.dual_residual > 1e-4
 
 

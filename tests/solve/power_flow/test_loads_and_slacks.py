@@ -8,7 +8,7 @@ import pytest
 
 import jaxopf
 from jaxopf import InputError, Prediction, physics, power_flow
-from jaxopf.solve.power_flow.set_points import power_flow_at
+from jaxopf.solve.power_flow.solver import power_flow_at
 
 
 @pytest.fixture

@@ -1,4 +1,4 @@
-"""The files inside a tar or zip archive, read in one pass."""
+"""Read the files inside a tar or zip archive, in a single pass."""
 
 import contextlib
 import tarfile
@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path, PurePosixPath
 from typing import IO
 
-from jaxopf.data.formats.common.sources import damaged, extension, unpacked
+from jaxopf.data.formats.common.sources import damage_error, extension, open_decompressed
 from jaxopf.errors import InputError
 
 Members = Iterator[tuple[PurePosixPath, IO[bytes]]]
@@ -16,39 +16,44 @@ Wanted = Callable[[PurePosixPath], bool]
 
 
 def is_archive(path: Path) -> bool:
-    """Whether this is a file with an archive's name."""
+    """Return whether the path is a file with the suffix of a tar or zip archive."""
     return extension(path) in (".tar", ".tgz", ".zip") and path.is_file()
 
 
-def enclosing(path: Path) -> Path | None:
-    """The archive that a path such as case.tar.gz/train names or leads into."""
+def enclosing_archive(path: Path) -> Path | None:
+    """Return the archive that the path names or leads into, as case.tar.gz/train does, or None."""
     return next(filter(is_archive, (path, *path.parents)), None)
 
 
 @contextlib.contextmanager
 def members(path: Path, wanted: Wanted) -> Iterator[Members]:
-    """The name and content of each wanted file. No name leads out of the archive, and none is hidden."""
+    """Open an archive, and give an iterator over (name, stream) for each file that `wanted` accepts.
+
+    Hidden files are skipped, and the steps ".." are removed from the names.
+    """
     if extension(path) == ".zip":
         try:
             with zipfile.ZipFile(path) as zipped:
                 yield _zip_members(path, zipped, wanted)
         except (zipfile.BadZipFile, zlib.error, EOFError) as error:
-            raise damaged(path, error) from None
+            raise damage_error(path, error) from None
     else:
-        with unpacked(path) as stream, tarfile.open(fileobj=stream, mode="r|") as archive:
+        with open_decompressed(path) as stream, tarfile.open(fileobj=stream, mode="r|") as archive:
             yield _tar_members(path, archive, wanted)
 
 
-def _name(text: str, wanted: Wanted) -> PurePosixPath | None:
-    steps = " ".join(text.split()).replace("\\", "/").replace(":", "_").split("/")
-    name = PurePosixPath(*(step for step in steps if step != ".."))
+def _safe_name(text: str, wanted: Wanted) -> PurePosixPath | None:
+    """Return a member's name, cleaned for use as a path, or None if it is hidden or not wanted."""
+    parts = " ".join(text.split()).replace("\\", "/").replace(":", "_").split("/")
+    name = PurePosixPath(*(part for part in parts if part != ".."))
     # macOS packs a hidden ._ file beside each real one.
     return name if not name.name.startswith(".") and wanted(name) else None
 
 
 def _zip_members(path: Path, archive: zipfile.ZipFile, wanted: Wanted) -> Members:
+    """Yield the name and the open stream of each wanted file of a zip archive."""
     for member in archive.infolist():
-        if not member.is_dir() and (name := _name(member.filename, wanted)):
+        if not member.is_dir() and (name := _safe_name(member.filename, wanted)):
             try:
                 stream = archive.open(member)
             except RuntimeError:
@@ -60,12 +65,14 @@ def _zip_members(path: Path, archive: zipfile.ZipFile, wanted: Wanted) -> Member
 
 
 def _tar_members(path: Path, archive: tarfile.TarFile, wanted: Wanted) -> Members:
+    """Yield the name and the open stream of each wanted file of a tar archive."""
     for member in archive:
-        if not member.isdir() and (name := _name(member.name, wanted)):
+        if not member.isdir() and (name := _safe_name(member.name, wanted)):
             if not (stream := member.isfile() and archive.extractfile(member)):
                 raise InputError(f"{path}: {name} is a link, not a file. Unpack it, and pass the folder.")
             yield name, stream
-    # tarfile takes a damaged header for the end. Reading on also checks gzip's checksum.
-    while rest := archive.fileobj.read(2**20):  # type: ignore[union-attr]
-        if rest.strip(b"\0"):
+    # tarfile mistakes a damaged header for the end of the archive, so check that only padding is left.
+    # Reading to the end also makes gzip verify its checksum.
+    while tail := archive.fileobj.read(2**20):  # type: ignore[union-attr]
+        if tail.strip(b"\0"):
             raise tarfile.ReadError("a header is unreadable")

@@ -1,4 +1,4 @@
-"""Samples as plain arrays: their shapes, and what the grid's equations make of them."""
+"""Samples held as plain arrays, and their power mismatches, branch flows and costs."""
 
 from collections.abc import Callable
 from functools import partial
@@ -10,42 +10,42 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from jaxopf import physics
-from jaxopf.data.records import over_grids
-from jaxopf.grid import Grid
-from jaxopf.runtime.batches import in_chunks
+from jaxopf.batching.chunks import in_chunks
+from jaxopf.grid import Grid, vmap_scenarios
 from jaxopf.solution import DUAL, PRIMAL
 
+# Named arrays. Those that describe samples have one row for each.
 Arrays = dict[str, np.ndarray]
+# Samples are evaluated in chunks of this size, so that any number of them compiles once.
 _CHUNK = 64
+# A reader that must infer a convention of its files, such as the unit of angles, tests this many samples.
+PROBE_SAMPLES = 64
 
 
-def width(grid: Grid, axis: str) -> int:
-    """The number of buses, generators or branches."""
-    return getattr(grid, f"n_{axis}")
-
-
-def by_bus(values: np.ndarray, bus: np.ndarray, size: int) -> np.ndarray:
-    """Add up loads or shunts, along the last axis, on the buses that they stand on."""
+def sum_by_bus(values: np.ndarray, bus: np.ndarray, size: int) -> np.ndarray:
+    """Sum loads or shunts by bus: (..., element) becomes (..., size), given each element's `bus`."""
     return values @ csr_array((np.ones(len(bus)), (np.arange(len(bus)), bus)), (len(bus), size))
 
 
 def zero_solution(grid: Grid, count: int) -> Arrays:
-    """Every field that a solver fills, at zero."""
-    fields = {name: np.zeros((count, width(grid, axis))) for name, axis in (PRIMAL | DUAL).items()}
+    """Return the primal variables, multipliers and cost of `count` samples, all zero."""
+    fields = {name: np.zeros((count, grid.topology.sizes[axis])) for name, axis in (PRIMAL | DUAL).items()}
     return fields | {"cost": np.zeros(count)}
 
 
 @partial(jax.jit, static_argnums=0)
-def _on_chunk(function: Callable[..., Any], grid: Grid, chunk: Any) -> Any:
-    return over_grids(lambda own, point: function(own, **point), grid, *chunk)
+def _map_chunk(function: Callable[..., Any], grid: Grid, chunk: Any) -> Any:
+    return vmap_scenarios(lambda scenario, point: function(scenario, **point), grid, *chunk)
 
 
-def _on_samples(function: Callable[..., Any], grid: Grid, scenarios: Arrays, found: Arrays) -> Any:
-    point = {name: found[name] for name in ("vm", "va", "pg", "qg")}
-    return in_chunks(partial(_on_chunk, function, grid.replace(name="")), (scenarios, point), _CHUNK)
+def _map_samples(function: Callable[..., Any], grid: Grid, scenarios: Arrays, solution: Arrays) -> Any:
+    """Evaluate `function(grid, vm=, va=, pg=, qg=)` for each sample, with its own loads and outages."""
+    point = {name: solution[name] for name in ("vm", "va", "pg", "qg")}
+    # The name is cleared so that grids that differ only in it share the compiled function.
+    return in_chunks(partial(_map_chunk, function, grid.replace(name="")), (scenarios, point), _CHUNK)
 
 
-def _imbalance(grid: Grid, **point: Any) -> Any:
+def _largest_mismatch(grid: Grid, **point: Any) -> Any:
     return jnp.abs(jnp.concatenate(physics.bus_balance(grid, **point))).max()
 
 
@@ -53,16 +53,21 @@ def _flows_and_cost(grid: Grid, vm: Any, va: Any, pg: Any, qg: Any) -> Any:
     return physics.branch_flows(grid, vm, va)._asdict() | {"cost": physics.cost(grid, pg, qg)}
 
 
-def imbalance(grid: Grid, scenarios: Arrays, found: Arrays) -> np.ndarray:
-    """Each sample's largest error in a bus's power balance, in p.u."""
-    return np.nan_to_num(_on_samples(_imbalance, grid, scenarios, found), nan=np.inf, posinf=np.inf)
+def power_mismatch(grid: Grid, scenarios: Arrays, solution: Arrays) -> np.ndarray:
+    """Return each sample's largest active or reactive mismatch at a bus, in p.u. A NaN gives infinity."""
+    mismatch = _map_samples(_largest_mismatch, grid, scenarios, solution)
+    return np.nan_to_num(mismatch, nan=np.inf, posinf=np.inf)
 
 
-def flows_and_cost(grid: Grid, scenarios: Arrays, found: Arrays) -> Arrays:
-    """The fields of a Solution that follow from its voltages and generation."""
-    return _on_samples(_flows_and_cost, grid, scenarios, found)
+def flows_and_cost(grid: Grid, scenarios: Arrays, solution: Arrays) -> Arrays:
+    """Compute each sample's branch flows and cost from its voltages and generation."""
+    return _map_samples(_flows_and_cost, grid, scenarios, solution)
 
 
-def tolerance(grid: Grid) -> float:
-    """The imbalance that a loose solver and voltages stored in float32 can explain."""
+def mismatch_tolerance(grid: Grid) -> float:
+    """Return the largest power mismatch, in p.u., that a correct sample may have.
+
+    The first term allows for a solver with a loose tolerance. The second allows for voltages stored in
+    float32, whose rounding error is multiplied by the largest series admittance.
+    """
     return 1e-3 + 1e-6 / float(np.min(np.hypot(np.asarray(grid.r), np.asarray(grid.x)), initial=1))

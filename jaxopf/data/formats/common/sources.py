@@ -1,4 +1,4 @@
-"""Files that may be compressed, and checked arrays from JSON."""
+"""Open input files that may be compressed, and read validated arrays from JSON."""
 
 import bz2
 import contextlib
@@ -19,47 +19,52 @@ import numpy as np
 
 from jaxopf.errors import InputError
 from jaxopf.io import files
-from jaxopf.io.check import is_label
-from jaxopf.runtime.hdf5.read import is_system_failure
+from jaxopf.store.hdf5 import is_system_failure
+from jaxopf.validation.checks import is_whole_number
 
+# The expected shape of an array, in which None stands for any length.
 Shape = tuple[int | None, ...]
-_PACKED = (".gz", ".bz2")
+_COMPRESSED = (".gz", ".bz2")
 _LFS_POINTER = b"version https://git-lfs"
 _PGLIB = re.compile(r"pglib_opf_case\d+[a-z]*_[a-z]+(?:_rts)?(?:__api|__sad)?")
 
 
 def extension(path: PurePath) -> str:
-    """The suffix under that of any compression, in lower case."""
-    return (PurePath(path.stem) if path.suffix.lower() in _PACKED else path).suffix.lower()
+    """Return the file's suffix in lower case, ignoring that of compression: ".json" for a.json.gz."""
+    return (PurePath(path.stem) if path.suffix.lower() in _COMPRESSED else path).suffix.lower()
 
 
-def present(path: Path) -> Path | None:
-    """The file or its compressed form, if either is there."""
-    forms = (path.with_name(path.name + suffix) for suffix in ("", *_PACKED))
+def find_file(path: Path) -> Path | None:
+    """Return the path, or the path with .gz or .bz2 added, whichever is a file. Otherwise return None."""
+    forms = (path.with_name(path.name + suffix) for suffix in ("", *_COMPRESSED))
     return next((form for form in forms if form.is_file()), None)
 
 
 def pglib_name(text: str) -> str:
-    """The last name of a PGLib case in the text, or ""."""
+    """Return the last name of a PGLib case that occurs in the text, or "" if there is none."""
     return ["", *_PGLIB.findall(text.lower())][-1]
 
 
-def damaged(path: Path, error: Exception) -> InputError:
-    """The error to raise for one from a library that could not decode the file."""
+def damage_error(path: Path, error: Exception) -> InputError:
+    """Turn a library's failure to decode the file into an InputError, for the caller to raise."""
     cause = " ".join(str(error).split())[:80]
     return InputError(f"{path}: the file is damaged or cut short ({cause}). Copy it again.")
 
 
 @contextlib.contextmanager
-def unpacked(path: Path) -> Iterator[IO[bytes]]:
-    """Open a file that may be compressed."""
+def open_decompressed(path: Path) -> Iterator[IO[bytes]]:
+    """Open a file for binary reading, decompressing gzip or bzip2."""
     with open(path, "rb") as raw, decompressed(path, raw) as stream:
         yield stream
 
 
 @contextlib.contextmanager
 def decompressed(path: Path, raw: io.BufferedReader) -> Iterator[IO[bytes]]:
-    """`raw` itself unless it is compressed. Its content tells, since browsers unpack without renaming."""
+    """Give a stream that decompresses `raw`, or `raw` itself if it is not compressed.
+
+    The first bytes decide and the suffix does not, because browsers decompress downloads without renaming
+    them. `path` is only for error messages.
+    """
     head = raw.peek(len(_LFS_POINTER))
     if head.startswith(_LFS_POINTER):
         raise InputError(f"{path}: this is a pointer of Git LFS, not the data. Run: git lfs pull")
@@ -70,11 +75,11 @@ def decompressed(path: Path, raw: io.BufferedReader) -> Iterator[IO[bytes]]:
     except (OSError, EOFError, zlib.error, tarfile.TarError) as error:
         if is_system_failure(error):
             raise
-        raise damaged(path, error) from None
+        raise damage_error(path, error) from None
 
 
-def spill(path: Path, stream: IO[bytes], target: IO[bytes]) -> None:
-    """Copy what `path` unpacks to into a temporary file."""
+def copy_to_temporary(path: Path, stream: IO[bytes], target: IO[bytes]) -> None:
+    """Copy `stream`, which comes from `path`, to the temporary file `target`, and explain a full disk."""
     try:
         shutil.copyfileobj(stream, target)
     except OSError as error:
@@ -86,22 +91,22 @@ def spill(path: Path, stream: IO[bytes], target: IO[bytes]) -> None:
         ) from None
 
 
-def encoding(stream: IO[bytes]) -> str:
-    """The encoding that the start of a text stream points to."""
+def stream_encoding(stream: IO[bytes]) -> str:
+    """Detect the text encoding from the first bytes of a stream, and rewind the stream."""
     head = stream.read(2**12)
     stream.seek(0)
     return files.detect_encoding(head)
 
 
-def check_shape(source: object, name: str, found: tuple[int, ...], shape: Shape) -> None:
-    """Raise unless the shapes agree. None stands for any length."""
-    if len(found) != len(shape) or any(want not in (None, n) for want, n in zip(shape, found, strict=True)):
+def check_shape(source: object, name: str, actual: tuple[int, ...], shape: Shape) -> None:
+    """Raise an InputError unless the array `name` has the expected `shape`."""
+    if len(actual) != len(shape) or any(want not in (None, n) for want, n in zip(shape, actual, strict=True)):
         wanted = str(shape).replace("None", "any")
-        raise InputError(f"{source}: {name} has shape {found}, but needs {wanted}. Copy the data set again.")
+        raise InputError(f"{source}: {name} has shape {actual}, but needs {wanted}. Copy the data set again.")
 
 
 def require_finite(source: object, name: str, array: np.ndarray) -> np.ndarray:
-    """The array, unless it holds a NaN or an infinity."""
+    """Return the array, or raise an InputError that names its first NaN or infinity."""
     if not np.isfinite(array).all():
         at = np.argwhere(~np.isfinite(array))[0].tolist() or ""
         raise InputError(f"{source}: {name}{at} is not a finite number. Correct it.")
@@ -110,7 +115,12 @@ def require_finite(source: object, name: str, array: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Document:
-    """A JSON file, whose members are named by their dotted paths."""
+    """A parsed JSON file, whose members are looked up by dotted paths such as "grid.nodes.bus".
+
+    Attributes:
+        source: The file's name, for error messages.
+        content: The parsed JSON.
+    """
 
     source: str
     content: Any
@@ -135,19 +145,22 @@ class Document:
 
     @classmethod
     def read(cls, path: Path) -> "Document":
-        """`parse` for a file that may be compressed."""
-        with unpacked(path) as stream:
+        """Parse a JSON file that may be compressed."""
+        with open_decompressed(path) as stream:
             return cls.parse(str(path), stream)
 
     def get(self, name: str) -> Any:
-        """A member, or None."""
+        """Return the member at a dotted path, or None if it is missing."""
         value = self.content
         for key in name.split("."):
             value = value.get(key) if isinstance(value, dict) else None
         return value
 
     def numbers(self, name: str, shape: Shape | None, finite: bool = True) -> np.ndarray:
-        """A member as floats. None in `shape` stands for any length, and a null reads as NaN."""
+        """Return a member as an array of floats, after checking its shape unless `shape` is None.
+
+        A JSON null reads as NaN. NaN and infinity are refused unless `finite` is False.
+        """
         if (value := self.get(name)) is None:
             raise InputError(f"{self.source}: {name} is missing. Pass a file as its project wrote it.")
         try:
@@ -160,10 +173,10 @@ class Document:
             check_shape(self.source, name, array.shape, shape)
         return require_finite(self.source, name, array) if finite else array
 
-    def rows(self, name: str, shape: Shape, size: int, first: int = 0) -> np.ndarray:
-        """A member that counts, from `first`, into a table of `size` rows. The result counts from 0."""
-        rows = self.numbers(name, shape) - first
-        for bad in rows[~is_label(rows) | (rows >= size)][:1]:
+    def indices(self, name: str, shape: Shape, size: int, first: int = 0) -> np.ndarray:
+        """Return a member as indices from 0 into a table of `size` rows. The file counts from `first`."""
+        indices = self.numbers(name, shape) - first
+        for bad in indices[~is_whole_number(indices) | (indices >= size)][:1]:
             span = f"from {first} to {size - 1 + first}"
             raise InputError(f"{self.source}: {name} holds {bad + first:g}. Use a whole number {span}.")
-        return rows.astype(int)
+        return indices.astype(int)

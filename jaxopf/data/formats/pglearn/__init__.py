@@ -1,1 +1,1 @@
-"""PGLearn's data sets, in and out."""
+"""Read and write data sets in PGLearn's format."""

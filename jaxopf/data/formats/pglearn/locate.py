@@ -1,4 +1,7 @@
-"""Find a PGLearn data set in what was downloaded: its folder, a folder of cases, or an archive."""
+"""Find a PGLearn data set in what was downloaded: its own folder, a folder of cases, or an archive.
+
+A case is a folder with case.json and the splits. A split is a folder, such as train, that holds samples.
+"""
 
 import contextlib
 import os
@@ -7,63 +10,68 @@ from collections.abc import Iterator
 from pathlib import Path, PurePath
 
 from jaxopf.data.formats.common import archives
-from jaxopf.data.formats.common.sources import extension, present, spill
-from jaxopf.data.formats.pglearn.layout import FILES, SPLITS
-from jaxopf.data.formats.pglearn.pieces import PIECE, stored_as
+from jaxopf.data.formats.common.sources import copy_to_temporary, extension, find_file
+from jaxopf.data.formats.pglearn.conventions import FILES, SPLITS
+from jaxopf.data.formats.pglearn.hdf5 import PIECE, find_stored
 from jaxopf.errors import InputError
 
-# Hugging Face's own forms: what its default revision holds, and what its `datasets` library caches.
+# Hugging Face's default revision of a data set holds Parquet files, and its `datasets` library caches Arrow
+# files. Neither is read, but both are recognized so that the error can say what to fetch.
 _COLUMNAR = (".parquet", ".arrow")
+# An error message names at most this many data sets.
 _MOST_LISTED = 5
 
 
 def is_split(folder: Path) -> bool:
-    """Whether the folder holds samples itself."""
-    return stored_as(folder / "input.h5") is not None
+    """Return whether the folder is a split, which it is if it holds input.h5."""
+    return find_stored(folder / "input.h5") is not None
 
 
 def _is_case(folder: Path) -> bool:
+    """Return whether the folder holds any split."""
     return any(is_split(folder / split) for split in SPLITS)
 
 
 def find(path: Path) -> Path | None:
-    """The folder or archive of the one data set that the path stands for, or None if it is not PGLearn's."""
-    if archive := archives.enclosing(path):
+    """Return the folder or archive of the one PGLearn data set at or under the path, or None."""
+    if archive := archives.enclosing_archive(path):
         return path if _holds_pglearn(archive) else None
     if extension(path) in _COLUMNAR and path.is_file():
-        raise _only_parquet(path)
+        raise _parquet_error(path)
     if not path.is_dir():
         return None
-    return path if is_split(path) or _is_case(path) else _find_below(path)
+    return path if is_split(path) or _is_case(path) else _find_in_subfolders(path)
 
 
-def _find_below(path: Path) -> Path | None:
+def _find_in_subfolders(path: Path) -> Path | None:
+    """Look for one case, or else one archive, at any depth under the folder."""
     folders, files = [], []
-    for top, inner, names in os.walk(path):
-        folders += [Path(top, name) for name in inner]
+    for top, subfolders, names in os.walk(path):
+        folders += [Path(top, name) for name in subfolders]
         files += [Path(top, name) for name in names]
     cases = sorted(filter(_is_case, folders))
-    # OPFData's samples have this name.
+    # Files named example_* are OPFData's samples, whose folder counts as another data set.
     if others := [file.parent for file in files if file.name.startswith("example_")][:1]:
         return _only_one(path, cases + others) if cases else None
     if cases := cases or sorted(filter(_holds_pglearn, filter(archives.is_archive, files))):
         return _only_one(path, cases)
     if any(extension(file) in _COLUMNAR for file in files):
-        raise _only_parquet(path)
-    return path if present(path / "case.json") else None
+        raise _parquet_error(path)
+    return path if find_file(path / "case.json") else None
 
 
-def _only_one(path: Path, found: list[Path]) -> Path:
-    if len(found) > 1:
-        names = ", ".join(str(case.relative_to(path)) for case in found[:_MOST_LISTED])
-        more = ", ..." if len(found) > _MOST_LISTED else ""
+def _only_one(path: Path, cases: list[Path]) -> Path:
+    """Return the only data set, or raise an InputError that lists them if there are several."""
+    if len(cases) > 1:
+        names = ", ".join(str(case.relative_to(path)) for case in cases[:_MOST_LISTED])
+        more = ", ..." if len(cases) > _MOST_LISTED else ""
         raise InputError(
-            f"{path}: it holds {len(found)} data sets ({names}{more}). Pass one, as in {found[0]}."
+            f"{path}: it holds {len(cases)} data sets ({names}{more}). Pass one, as in {cases[0]}."
         )
-    return found[0]
+    return cases[0]
 
 
-def _only_parquet(path: Path) -> InputError:
+def _parquet_error(path: Path) -> InputError:
     return InputError(
         f"{path}: Parquet and Arrow are not read. Fetch PGLearn's HDF5 form, and pass the folder that this "
         'returns: huggingface_hub.snapshot_download("PGLearn/NAME", repo_type="dataset", revision="script")'
@@ -71,7 +79,7 @@ def _only_parquet(path: Path) -> InputError:
 
 
 def _is_needed(name: PurePath) -> bool:
-    """Whether an archive's file is the case, the inputs or an AC solution, or a piece of one."""
+    """Return whether a file in an archive is the case, the inputs, an AC solution, or a piece of these."""
     whole = name.parent if PIECE.fullmatch(name.name) else name
     stem = whole.name.partition(".")[0]
     if stem in ("meta", "primal", "dual"):
@@ -80,7 +88,7 @@ def _is_needed(name: PurePath) -> bool:
 
 
 def _holds_pglearn(archive: Path) -> bool:
-    """The first file that is either PGLearn's or an OPFData sample decides."""
+    """Return whether an archive is PGLearn's, judging by its first file of either PGLearn or OPFData."""
 
     def decides(name: PurePath) -> bool:
         return _is_needed(name) or name.name.startswith("example_") or extension(name) in _COLUMNAR
@@ -91,11 +99,12 @@ def _holds_pglearn(archive: Path) -> bool:
 
 @contextlib.contextmanager
 def as_folder(path: Path) -> Iterator[Path]:
-    """The folder itself, or a temporary one with what is needed of an archive.
+    """Give the path itself if it is a folder, or else a temporary folder unpacked from the archive.
 
-    A path into an archive picks a case or a split, and may leave out the folder around a single case.
+    A path that leads into an archive picks a case or a split. If the archive has a single case, the path may
+    leave out that case's folder, as in 14_ieee.tar.gz/train.
     """
-    if not (archive := archives.enclosing(path)):
+    if not (archive := archives.enclosing_archive(path)):
         yield path
         return
     inner = path.relative_to(archive)
@@ -105,15 +114,16 @@ def as_folder(path: Path) -> Iterator[Path]:
         root = Path(scratch, archive.name)
         try:
             _unpack(archive, root, case, split)
-            found = find(root / case)
-            if not found or not (found / split).is_dir():
+            folder = find(root / case)
+            if not folder or not (folder / split).is_dir():
                 raise InputError(f"{path}: the archive has no such case or split. Check the name.")
-            yield found / split
+            yield folder / split
         except InputError as error:
             raise InputError(str(error).replace(str(root), str(archive))) from None
 
 
 def _unpack(archive: Path, root: Path, case: Path, split: str) -> None:
+    """Unpack the needed files of one case under `root`: those of `split`, or of all splits if it is ""."""
     unwanted = set(SPLITS) - {split} if split else set()
 
     def wanted(name: PurePath) -> bool:
@@ -125,6 +135,6 @@ def _unpack(archive: Path, root: Path, case: Path, split: str) -> None:
         for name, stream in members:
             (root / name).parent.mkdir(parents=True, exist_ok=True)
             with open(root / name, "wb", buffering=0) as target:
-                # Of a Parquet file, only the name matters.
+                # A Parquet or Arrow file is left empty, since only its name is looked at.
                 if _is_needed(name):
-                    spill(archive, stream, target)
+                    copy_to_temporary(archive, stream, target)

@@ -5,41 +5,43 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxopf.batching.chunks import join_rows, take_rows
 from jaxopf.data.dataset import Dataset
 from jaxopf.data.formats.common import samples
 from jaxopf.data.formats.common.assemble import assemble
 from jaxopf.data.formats.common.samples import Arrays
-from jaxopf.data.formats.common.sources import Document, present
-from jaxopf.data.formats.pglearn.case import STATUS, read_case
-from jaxopf.data.formats.pglearn.duals import from_pglearn
-from jaxopf.data.formats.pglearn.layout import FEASIBLE, SPLITS, STALLED, TERMINATION
+from jaxopf.data.formats.common.sources import Document, find_file
+from jaxopf.data.formats.pglearn import conventions
+from jaxopf.data.formats.pglearn.case import read_case
+from jaxopf.data.formats.pglearn.conventions import MASK_KEYS, SPLITS, TERMINATION, from_pglearn
+from jaxopf.data.formats.pglearn.hdf5 import ArrayFile, find_stored, open_arrays
 from jaxopf.data.formats.pglearn.locate import as_folder, is_split
-from jaxopf.data.formats.pglearn.pieces import stored_as
-from jaxopf.data.formats.pglearn.tables import Tables, tables
 from jaxopf.errors import InputError
 from jaxopf.grid import ARRAYS, Grid
-from jaxopf.io.place import Place
-from jaxopf.runtime.batches import join_rows, take_rows
 from jaxopf.solution import PRIMAL, Status
+from jaxopf.validation.source import Source
 
 
 class _Split(NamedTuple):
+    """The samples of one split. `solution` has rows for the solved samples only."""
+
     scenarios: Arrays
     status: np.ndarray
-    found: Arrays
+    solution: Arrays
 
 
 def read_pglearn(path: Path, limit: int | None) -> Dataset:
-    """One split, or all of them end to end, from a path that `locate.find` gave."""
+    """Read one split, or all splits concatenated, from a path that `locate.find` returned."""
     with as_folder(path) as folder:
-        return _read_folder(folder, Place(str(path)), limit)
+        return _read_folder(folder, Source(str(path)), limit)
 
 
-def _read_folder(path: Path, place: Place, limit: int | None) -> Dataset:
-    one = is_split(path)
-    folders = [path] if one else [path / split for split in SPLITS if (path / split).is_dir()]
-    places = [path, path.absolute().parent, path.resolve().parent] if one else [path]
-    if not (file := next(filter(None, (present(near / "case.json") for near in places)), None)):
+def _read_folder(path: Path, source: Source, limit: int | None) -> Dataset:
+    """Read the folder of a case or of a single split, whose case.json may be in the parent folder."""
+    single_split = is_split(path)
+    folders = [path] if single_split else [path / split for split in SPLITS if (path / split).is_dir()]
+    candidates = [path, path.absolute().parent, path.resolve().parent] if single_split else [path]
+    if not (file := next(filter(None, (find_file(near / "case.json") for near in candidates)), None)):
         raise InputError(f"{path}: case.json is missing. Put it beside the folders train and test.")
     if not folders:
         raise InputError(f"{path}: there is no folder train, test or infeasible. Copy the whole data set.")
@@ -47,87 +49,93 @@ def _read_folder(path: Path, place: Place, limit: int | None) -> Dataset:
     grid, load_bus = read_case(case)
     parts: dict[str, _Split] = {}
     for folder in folders:
-        left = limit and limit - sum(len(part.status) for part in parts.values())
-        if left != 0:
-            parts[folder.resolve().name if one else folder.name] = _read_split(
-                folder, place, grid, load_bus, left
-            )
-    shared = set.intersection(*(set(part.found) for part in parts.values()))
-    if "lmp" not in shared and any("lmp" in part.found and len(part.found["lmp"]) for part in parts.values()):
-        place.warn("left out all multipliers, since a split has no dual.h5.")
-    scenarios, status, found = join_rows(
-        [
-            (part.scenarios, part.status, {name: part.found[name] for name in shared})
-            for part in parts.values()
-        ]
-    )
-    grid = _with_solved_cost(place, grid, take_rows(scenarios, status == Status.SOLVED), found)
+        remaining = limit and limit - sum(len(part.status) for part in parts.values())
+        if remaining != 0:
+            name = folder.resolve().name if single_split else folder.name
+            parts[name] = _read_split(folder, source, grid, load_bus, remaining)
+    shared = set.intersection(*(set(part.solution) for part in parts.values()))
+    if "lmp" not in shared and any(len(part.solution.get("lmp", ())) for part in parts.values()):
+        source.warn("left out all multipliers, since a split has no dual.h5.")
+    trimmed = [part._replace(solution={n: part.solution[n] for n in shared}) for part in parts.values()]
+    scenarios, status, solution = join_rows(trimmed)
+    grid = _with_solved_cost(source, grid, take_rows(scenarios, status == Status.SOLVED), solution)
     settings = {
         "format": "pglearn",
-        "splits": {name: len(part.found["cost"]) for name, part in parts.items()},
+        "splits": {name: len(part.solution["cost"]) for name, part in parts.items()},
         "source": case.get("config.jaxopf.settings") or case.get("config.sampler"),
     }
-    return assemble(place, grid, scenarios, found, settings, status)
+    return assemble(source, grid, scenarios, solution, settings, status)
 
 
-def _read_split(folder: Path, place: Place, grid: Grid, load_bus: np.ndarray, limit: int | None) -> _Split:
-    with tables(folder / "input.h5", limit) as file:
+def _read_split(folder: Path, source: Source, grid: Grid, load_bus: np.ndarray, limit: int | None) -> _Split:
+    """Read up to `limit` samples of one split, with their multipliers if it has dual.h5."""
+    with open_arrays(folder / "input.h5", limit) as file:
         group = "data/" if "data" in file else ""
         count = len(file.stored(f"{group}pd", (None, len(load_bus))))
         scenarios = {
-            name: samples.by_bus(file.numbers(group + name, (count, len(load_bus))), load_bus, grid.n_bus)
+            name: samples.sum_by_bus(file.numbers(group + name, (count, len(load_bus))), load_bus, grid.n_bus)
             for name in ("pd", "qd")
         }
-        for name, key in STATUS.items():
-            size = samples.width(grid, ARRAYS[name][0])
+        for name, key in MASK_KEYS.items():
+            size = grid.topology.sizes[ARRAYS[name][0]]
             mask = file.numbers(group + key, (count, size)) if group + key in file else getattr(grid, name)
             scenarios[name] = np.broadcast_to(np.asarray(mask) > 0, (len(scenarios["pd"]), size))
         seeds = [file.numbers(key, (count,)) for key in ("seed", "data/seed", "meta/seed") if key in file]
-    with tables(folder / "ACOPF" / "meta.h5", limit) as file:
+    with open_arrays(folder / "ACOPF" / "meta.h5", limit) as file:
         if seeds and "seed" in file and not np.array_equal(file.numbers("seed", (count,)), seeds[0]):
             raise InputError(f"{file.path}: its seeds are not those of input.h5. Use the files of one split.")
         status = _status(file, count)
-        good = status == Status.SOLVED
-        found = {"cost": file.numbers("primal_objective_value", (count,), good)}
-    if not good.any():
+        solved = status == Status.SOLVED
+        solution = {"cost": file.numbers("primal_objective_value", (count,), solved)}
+    if not solved.any():
         return _Split(scenarios, status, samples.zero_solution(grid, 0))
-    with tables(folder / "ACOPF" / "primal.h5", limit) as file:
+    with open_arrays(folder / "ACOPF" / "primal.h5", limit) as file:
         for name, axis in PRIMAL.items():
-            found[name] = file.numbers(name, (count, samples.width(grid, axis)), good)
-    if stored_as(duals := folder / "ACOPF" / "dual.h5"):
-        with tables(duals, limit) as file:
+            solution[name] = file.numbers(name, (count, grid.topology.sizes[axis]), solved)
+    if find_stored(duals := folder / "ACOPF" / "dual.h5"):
+        with open_arrays(duals, limit) as file:
 
             def dual(name: str, size: int) -> np.ndarray:
-                # Early versions keep the two bounds of a variable apart.
+                # Early versions of PGLearn store the multipliers of the lower and upper bound separately.
                 keys = [f"{name}_lb", f"{name}_ub"] if f"{name}_lb" in file else [name]
-                return np.sum([file.numbers(key, (count, size), good) for key in keys], axis=0)
+                return np.sum([file.numbers(key, (count, size), solved) for key in keys], axis=0)
 
-            found |= from_pglearn(grid, dual, take_rows({name: scenarios[name] for name in STATUS}, good))
+            masks = take_rows({name: scenarios[name] for name in MASK_KEYS}, solved)
+            solution |= from_pglearn(grid, dual, masks)
     elif unread := sorted(duals.parent.glob("dual*")):
-        place.warn(
+        source.warn(
             f"left out the multipliers, since {folder.name}/ACOPF/{unread[0].name} is neither dual.h5 nor a "
             "folder of its pieces (xaa, xab). Fetch it again."
         )
-    return _Split(scenarios, status, found)
+    return _Split(scenarios, status, solution)
 
 
-def _status(meta: Tables, count: int) -> np.ndarray:
-    ended = meta.words("termination_status", (count,))
-    status = np.select([np.isin(ended, w) for w in TERMINATION.values()], list(TERMINATION), Status.FAILED)
-    if (stalled := np.isin(ended, STALLED)).any():
-        status[stalled & (meta.words("primal_status", (count,)) == FEASIBLE)] = Status.SOLVED
+def _status(meta: ArrayFile, count: int) -> np.ndarray:
+    """Return each sample's Status, from the solver statuses in meta.h5."""
+    termination = meta.strings("termination_status", (count,))
+    matches = [np.isin(termination, names) for names in TERMINATION.values()]
+    status = np.select(matches, list(TERMINATION), Status.FAILED)
+    if (stalled := np.isin(termination, conventions.STALLED)).any():
+        status[stalled & (meta.strings("primal_status", (count,)) == conventions.FEASIBLE)] = Status.SOLVED
     return status
 
 
-def _with_solved_cost(place: Place, grid: Grid, solved: Arrays, found: Arrays) -> Grid:
-    """PGLearn.jl lists quadratic cost terms but solves without them. The objectives tell which was done."""
-    terms = np.asarray(grid.cost_p)
-    if not terms[:, 2].any() or not len(found["cost"]):
+def _with_solved_cost(source: Source, grid: Grid, scenarios: Arrays, solution: Arrays) -> Grid:
+    """Return the grid with the cost function that its samples were solved with.
+
+    PGLearn.jl lists quadratic cost terms in case.json but solves without them. They are dropped, with a
+    warning, if the stored objective values fit the linear cost better.
+    """
+    coefficients = np.asarray(grid.cost_p)
+    if not coefficients[:, 2].any() or not len(solution["cost"]):
         return grid
-    solved, found = take_rows((solved, found), slice(64))
-    linear = grid.replace(cost_p=terms * [1, 1, 0])
-    full, cut = (samples.flows_and_cost(own, solved, found)["cost"] - found["cost"] for own in (grid, linear))
-    if np.abs(full).sum() <= np.abs(cut).sum():
+    scenarios, solution = take_rows((scenarios, solution), slice(samples.PROBE_SAMPLES))
+    linear = grid.replace(cost_p=coefficients * [1, 1, 0])
+
+    def cost_error(candidate: Grid) -> float:
+        return np.abs(samples.flows_and_cost(candidate, scenarios, solution)["cost"] - solution["cost"]).sum()
+
+    if cost_error(grid) <= cost_error(linear):
         return grid
-    place.warn("left out the quadratic cost terms of case.json, since its samples were solved without them.")
+    source.warn("left out the quadratic cost terms of case.json, since its samples were solved without them.")
     return linear

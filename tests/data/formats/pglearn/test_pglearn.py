@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from jaxopf import InputError, InputWarning, Status, load_dataset
-from jaxopf.runtime.identity import grid_difference
+from jaxopf.store.identity import grid_difference
 from tests.data.formats.writers import DUAL, MASKS, PRIMAL, assert_same_samples
 
 pytestmark = pytest.mark.filterwarnings("error::jaxopf.InputWarning")

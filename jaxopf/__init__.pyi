@@ -1,0 +1,43 @@
+# The public names of `jaxopf`. Type checkers read this file, and so does lazy_loader at run time.
+# It accepts only imports that start with a single dot.
+
+from . import learn as learn
+from . import physics as physics
+from . import terms as terms
+from .batching.devices import parallel_vmap as parallel_vmap
+from .configuration import configure as configure
+from .data.dataset import Dataset as Dataset
+from .data.generation import generate as generate
+from .data.labelling import label as label
+from .data.loading import load_dataset as load_dataset
+from .data.outages import sample_outages as sample_outages
+from .data.samplers.draw import sample_loads as sample_loads
+from .data.samplers.sampler import Sampler as Sampler
+from .errors import InputError as InputError
+from .errors import InputWarning as InputWarning
+from .grid import Grid as Grid
+from .io.load import load_grid as load_grid
+from .io.matpower.write import save_matpower as save_matpower
+from .io.pandapower.results import pandapower_results as pandapower_results
+from .io.plots.grid import plot_grid as plot_grid
+from .io.tables.results import result_tables as result_tables
+from .learn.dispatch import dispatch as dispatch
+from .learn.fitting import fit as fit
+from .learn.fitting import load_proxy as load_proxy
+from .learn.proxy import Proxy as Proxy
+from .scoring.metrics import Report as Report
+from .scoring.score import evaluate as evaluate
+from .solution import Prediction as Prediction
+from .solution import Solution as Solution
+from .solution import Status as Status
+from .solve.opf.api import ac_opf as ac_opf
+from .solve.opf.api import dc_opf as dc_opf
+from .solve.opf.api import ipopt_opf as ipopt_opf
+from .solve.opf.api import ipopt_project as ipopt_project
+from .solve.opf.api import project as project
+from .solve.opf.api import taylor_opf as taylor_opf
+from .solve.opf.diagnosis import diagnose as diagnose
+from .solve.opf.solvers.interior_point.options import InteriorPointOptions as InteriorPointOptions
+from .solve.power_flow.solver import power_flow as power_flow
+from .solve.power_flow.solver import power_flow_at as power_flow_at
+from .stress.search import worst_case as worst_case

@@ -1,1 +1,0 @@
-"""A Grid and its solution, out as a MATPOWER case."""

@@ -1,1 +1,0 @@
-"""The JAX back end: a primal-dual interior-point method."""

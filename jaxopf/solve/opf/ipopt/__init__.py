@@ -1,1 +1,0 @@
-"""The Ipopt back end, which runs on the host."""

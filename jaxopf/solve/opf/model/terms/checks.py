@@ -1,0 +1,108 @@
+"""Checks of the terms that a user passes to a solver. They run at each call, before anything is traced."""
+
+import dataclasses
+import difflib
+import inspect
+from collections.abc import Sequence
+from numbers import Number
+from types import CodeType
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from jaxopf.errors import InputError
+from jaxopf.solve.opf.model.terms.term import Term
+
+Terms = Term | Sequence[Term]
+# A term that overrides none of these adds nothing to the OPF.
+_MAIN_METHODS = "cost", "limits", "equations", "injection", "summand", "variables", "parts"
+_METHODS = *_MAIN_METHODS, "total_limits", "applies"
+# The names that other modelling tools give to those methods.
+_SYNONYMS = {"constraints": "limits", "inequality": "limits", "equality": "equations", "objective": "cost"}
+# Two names this similar, by difflib's ratio, count as a misspelling: a plural, or one wrong letter in five.
+_MISSPELLING_RATIO = 0.8
+
+
+def term_label(position: int, term: Term) -> str:
+    """Return how messages name one of the user's terms, such as "terms[0], a Cost"."""
+    return f"terms[{position}], a {type(term).__name__}"
+
+
+def checked_terms(terms: Terms | None) -> tuple[Term, ...]:
+    """Return the terms as a tuple, with their parameters as arrays. Raise an InputError if one is invalid."""
+    listed: list = list(terms) if isinstance(terms, list | tuple) else [] if terms is None else [terms]
+    for k, term in enumerate(listed):
+        if not isinstance(term, Term):
+            example = "jaxopf.terms.LoadShedding(price=1000.0)"
+            raise InputError(f"terms[{k}] is {term!r}, not a term such as {example}.")
+        try:
+            listed[k] = _checked(term)
+        except InputError as error:
+            raise InputError(f"{term_label(k, term)}: {error}") from error.__cause__
+    return tuple(listed)
+
+
+def _checked(term: Term) -> Term:
+    if isinstance(term.at, jax.core.Tracer):
+        raise InputError("`at` cannot be traced. Give a list or a NumPy array.")
+    try:
+        term = jax.tree.map(_as_array, term, is_leaf=_is_list_of_numbers)
+    except (TypeError, ValueError) as error:
+        raise InputError("its parameters must be numbers or arrays.") from error
+    if term._traits.trusted:
+        term._check_parameters()
+    else:
+        _check_method_names(type(term))
+    return term
+
+
+def _check_method_names(kind: type[Term]) -> None:
+    """Raise if the class overrides none of `Term`'s methods, or seems to have misspelt one.
+
+    A method counts as misspelt if its name is close to one that the class does not override, and no other
+    method of the class refers to it.
+    """
+    missing = [method for method in _METHODS if getattr(kind, method) is getattr(Term, method)]
+    meant = {method: method for method in missing} | {k: v for k, v in _SYNONYMS.items() if v in missing}
+    functions = dict(inspect.getmembers(kind, inspect.isfunction))
+    called = {name for function in functions.values() for name in _names_in(function.__code__)}
+    fields = {field.name for field in dataclasses.fields(kind)}  # type: ignore[arg-type]
+    for name in functions.keys() - called - fields - set(dir(Term)):
+        near = difflib.get_close_matches(name.lower(), meant, 1, _MISSPELLING_RATIO)
+        if near and not name.startswith("_"):
+            raise InputError(
+                f"nothing calls its method `{name}`. Rename it to `{meant[near[0]]}`, or to `_{name}` "
+                "if it is only a helper."
+            )
+    if set(_MAIN_METHODS) <= set(missing):
+        raise InputError(f"it states nothing. Give it one of the methods {', '.join(_MAIN_METHODS)}.")
+
+
+def _names_in(code: CodeType) -> set[str]:
+    """Return the globals and attributes that a function refers to, including those of its inner functions."""
+    return set(code.co_names).union(*(_names_in(c) for c in code.co_consts if isinstance(c, CodeType)))
+
+
+def require_numbers(term: Term, positive: bool) -> None:
+    """Raise unless each parameter is None, a number or a vector, without NaN, and above 0 if `positive`."""
+    for name, value in vars(term).items():
+        if name == "at" or value is None:
+            continue
+        if not isinstance(value, Array | np.ndarray) or value.ndim > 1:
+            raise InputError(f"{name} must be a number, or have one for each element. For a batch, use vmap.")
+        if not isinstance(value, jax.core.Tracer) and not np.all(value > 0 if positive else ~np.isnan(value)):
+            raise InputError(f"{name} must be {'above zero' if positive else 'a number'} everywhere.")
+
+
+def _is_list_of_numbers(value: PyTree) -> bool:
+    return isinstance(value, list) and bool(value) and all(isinstance(item, Number) for item in value)
+
+
+def _as_array(value: PyTree) -> Array | np.ndarray:
+    """Return a parameter as an array. Scalars become floats, so that 1 and 1.0 share compiled code."""
+    array = value if isinstance(value, jax.core.Tracer) else np.asarray(value)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{value!r} is not a number")
+    return array.astype(float) if jnp.issubdtype(array.dtype, jnp.floating) or not array.ndim else array

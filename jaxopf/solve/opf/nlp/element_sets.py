@@ -1,0 +1,179 @@
+"""The set of elements that a term is stated for, and the variables and data that these elements can read."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
+
+from jaxopf.errors import InputError
+from jaxopf.grid import ARRAYS
+from jaxopf.physics.models import FlowModel, end_buses
+from jaxopf.solve.opf.model.formulation import Network
+from jaxopf.solve.opf.model.terms.elements import Element, make_element
+from jaxopf.solve.opf.model.terms.term import Term
+from jaxopf.solve.opf.nlp.index_maps import IndexMap, Rows, gather
+
+
+class LazyDict:
+    """A mapping that computes a value only when it is read, and records in `read` the keys that were."""
+
+    def __init__(self, makers: Mapping[str, Callable[[], PyTree]]) -> None:
+        self.makers, self.read = makers, set[str]()
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.makers)
+
+    def __getitem__(self, name: str) -> PyTree:
+        self.read.add(name)
+        return self.makers[name]()
+
+
+@dataclass(frozen=True, eq=False)
+class ElementSet:
+    """Some elements of one kind.
+
+    Attributes:
+        kind: "bus", "gen", "branch", "end", or "total" for the totals of one term.
+        rows: The elements' numbers among all of their kind.
+        axis: What their variables and data are indexed by. It is `kind`, except that an end uses "branch",
+            and that each term's totals have an axis of their own.
+        axis_size: The number of rows on that axis.
+    """
+
+    network: Network
+    kind: str
+    rows: Rows
+    axis: str
+    axis_size: int
+
+    @property
+    def axis_rows(self) -> Rows:
+        """Each element's row on `axis`. For an end, that is the row of its branch."""
+        return self.rows % self.axis_size
+
+    def buses(self) -> list[Rows]:
+        """Return the buses that the elements inject into: two arrays for branches, and one otherwise."""
+        topology = self.network.grid.topology
+        by_kind = {
+            "bus": [np.arange(self.axis_size)],
+            "gen": [topology.gen_bus],
+            "branch": [topology.from_bus, topology.to_bus],
+            "end": end_buses(topology)[:1],
+        }
+        return [buses[self.rows] for buses in by_kind.get(self.kind, ())]
+
+    def data(self) -> LazyDict:
+        """Return what the elements can read besides variables: their rows of the grid and the flow model."""
+        grid, on, size = self.network.grid, self.network.on, self.axis_size
+        arrays = {name: getattr(grid, name) for name, (axis, _) in ARRAYS.items() if axis == self.axis}
+        arrays["on"] = on[self.axis] if self.axis in on else np.ones(size, bool)
+        makers: dict[str, Callable[[], PyTree]] = {
+            name: partial(gather, array, self.axis_rows) for name, array in arrays.items()
+        }
+        if self.kind == "bus":
+            makers["model"] = lambda: self._flow_model(size, self.rows)
+        elif self.kind == "end":
+            makers["model"] = lambda: self._flow_model(2 * size, self.rows)
+            makers["is_from"] = lambda: jnp.asarray(self.rows < size)
+        elif self.kind == "branch":
+            makers["model"] = lambda: [self._flow_model(2 * size, self.rows + k) for k in (0, size)]
+        return LazyDict(makers)
+
+    def _flow_model(self, length: int, rows: Rows) -> FlowModel:
+        """Return these rows of the flow model's arrays of this length, with None for its other arrays.
+
+        A flow model has arrays by bus, for its shunts, and arrays by branch end, for its flows.
+        """
+        return jax.tree.map(lambda a: gather(a, rows) if len(a) == length else None, self.network.flow_model)
+
+    def variable_maps(self, blocks: Mapping[str, tuple[str, int]]) -> dict[str, IndexMap]:
+        """Return where each variable that the elements can read is in the vector of all variables.
+
+        `blocks` gives the axis and the first row of each block of variables. An element reads the blocks on
+        its own axis, and the voltages of the buses that it is connected to.
+        """
+        maps = {
+            name: IndexMap(first + self.axis_rows)
+            for name, (axis, first) in blocks.items()
+            if axis == self.axis
+        }
+        va, vm = blocks["va"][1], blocks["vm"][1]
+        if self.kind == "gen":
+            return maps | {"va": IndexMap(va + self.buses()[0]), "vm": IndexMap(vm + self.buses()[0])}
+        if self.axis == "branch":
+            fr, to = (buses[self.rows] for buses in end_buses(self.network.grid.topology))
+            angle = IndexMap(va + fr, va + to)
+            return {"angle": angle, "vm_from": IndexMap(vm + fr), "vm_to": IndexMap(vm + to)} | maps
+        return maps
+
+    def view(self, variables: LazyDict | None = None) -> Element:
+        """Return all the elements as one `Element` with array attributes. By default it has only data."""
+        return make_element(self.kind, self.network.setting, variables or {}, self.data())
+
+    def broadcast(self, value: ArrayLike, what: str) -> Array:
+        """Return the value with a row for each element. `what` names it in the error for a wrong shape."""
+        value = jnp.asarray(value)
+        if value.ndim and len(value) != len(self.rows):
+            raise InputError(
+                f"{what} has shape {value.shape}, but needs a single number or a row for each {self.kind} "
+                f"that the term is stated for ({len(self.rows)}). For a batch, use jax.vmap."
+            )
+        return value if value.ndim else jnp.broadcast_to(value, self.rows.shape)
+
+    def broadcast_term(self, term: Term) -> Term:
+        """Return the term with a row of each parameter for each element, and with `at` cleared."""
+        return jax.tree.map(partial(self.broadcast, what="a parameter"), term)._copy_with(at=None)
+
+
+def parts_with_elements(network: Network, term: Term) -> Iterator[tuple[Term, ElementSet]]:
+    """Yield (part, elements) for each part of a term that has elements, with its parameters broadcast."""
+    total_limits = term.total_limits(network.grid) or ()
+    for part in term.parts(network.grid):
+        elements = _element_set(network, part)
+        if len(elements.rows):
+            # A parameter that holds the limits of several totals has no row for each element, so it is
+            # dropped.
+            dropped = {
+                name: None
+                for name, value in vars(part).items()
+                if any(value is limit for limit in total_limits)
+                and np.shape(value) not in ((), elements.rows.shape)
+            }
+            yield (
+                elements.broadcast_term(part._copy_with(_fingerprint=term._fingerprint, **dropped)),
+                elements,
+            )
+
+
+def _element_set(network: Network, term: Term) -> ElementSet:
+    """Return the elements that a term's `on` and `at` select. Raise an InputError if these are invalid."""
+    kind = getattr(term, "on", None)
+    if kind not in ("bus", "gen", "branch", "end"):
+        raise InputError(f"it is on {kind!r}. Set its `on` to 'bus', 'gen' or 'branch'.")
+    axis = "branch" if kind == "end" else kind
+    axis_size = network.grid.topology.sizes[axis]
+    size = axis_size * (2 if kind == "end" else 1)
+    rows = np.arange(size) if term.at is None else np.ravel(term.at)
+    if rows.dtype == bool and len(rows) == size:
+        rows = np.flatnonzero(rows)
+    if len(rows) and (rows.dtype.kind not in "iu" or rows.min() < 0 or rows.max() >= size):
+        raise InputError(
+            f"`at` must hold rows from 0 to {size - 1}, or be a mask of booleans with one for each {kind}. "
+            "A row is a position in the grid's arrays, not the file's own number."
+        )
+    if not term._traits.trusted and len(np.unique(rows)) < len(rows):
+        _check_repeated_rows(term, rows, size)
+    return ElementSet(network, kind, rows.astype(np.int32), axis, axis_size)
+
+
+def _check_repeated_rows(term: Term, rows: Rows, size: int) -> None:
+    """Raise unless `at` repeats rows on purpose: to state the term twice with different parameters."""
+    if len(rows) == size and rows.max() <= 1:
+        raise InputError("`at` holds only 0 and 1, which are read as rows. For a mask, use at.astype(bool).")
+    if not any(np.shape(leaf)[:1] == rows.shape for leaf in jax.tree.leaves(term)):
+        values, counts = np.unique(rows, return_counts=True)
+        raise InputError(f"`at` lists row {values[counts > 1][0]} more than once. List each row once.")

@@ -1,1 +1,0 @@
-"""Terms: the variables, costs and constraints of an OPF, each stated once for one element of the grid."""
