@@ -84,7 +84,8 @@ class Diagnosis:
         if self.solvable:
             return "The OPF has a solution."
         lines = ["No solution of the OPF was found.", *self.flaws]
-        if self.exceeded:
+        # If no limit gives, `exceeded` holds only the loads that `shed` lists too.
+        if any(part.array != "pd" or not self.shed for part in self.exceeded):
             lines += ["It has one if these give:", *_listed(self.exceeded)]
         if self.shed:
             total = sum(part.amount for part in self.shed)

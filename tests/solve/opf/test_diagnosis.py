@@ -29,6 +29,10 @@ def test_a_weak_line_is_named_with_the_load_that_it_cuts_off(feeder):
     assert "branch 2 (bus 20 to 30): 30 MVA above its rate" in str(found) and "bus 30: 30 MW" in str(found)
 
 
+def test_a_load_that_only_shedding_helps_is_listed_once(feeder):
+    assert str(diagnose(feeder.replace(branch_on=[1, 0]))).count("bus 30: 80 MW of load shed") == 1
+
+
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
