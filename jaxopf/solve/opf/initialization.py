@@ -74,6 +74,10 @@ class StartingPoint(NamedTuple):
     iterate: PrimalDual
     kind: Int[Array, "*lane"]
 
+    def repeats(self, first: "StartingPoint") -> Bool[Array, "*lane"]:
+        """Return whether this is `first` again, as the cold start is once it has replaced an unusable one."""
+        return self.kind == first.kind
+
 
 def starting_points(
     formulation: Formulation, grid: Grid, problem: Problem, start: Start

@@ -149,7 +149,12 @@ def test_warm_starts_cut_iterations_and_a_failed_start_is_ignored(solver, case14
     cold, warm = solver(grid), solver(grid, base)
     assert warm.iterations <= 0.6 * cold.iterations
     np.testing.assert_allclose(warm.cost, cold.cost, rtol=1e-6)
-    assert solver(grid, base.replace(vm=np.nan * base.vm)).iterations == cold.iterations
+    failed = base.replace(vm=np.nan * base.vm)
+    assert solver(grid, failed).iterations == cold.iterations
+    # Where every start is tried, the cold one that stands in for `failed` must not be tried twice.
+    overloaded = case14.replace(pd=1.5 * case14.pd)
+    without, ignored = solver(overloaded), solver(overloaded, failed)
+    assert without.status == ignored.status == Status.INFEASIBLE and without.iterations == ignored.iterations
 
 
 @pytest.mark.slow

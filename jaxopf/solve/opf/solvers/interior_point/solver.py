@@ -123,8 +123,9 @@ def _solve_with_restarts(problem: Problem, points: list[StartingPoint], settings
             status, spent = last[1].status, last[1].iterations
             # INFEASIBLE after no iteration means trivially infeasible, which no other start can change.
             undecided = (status != Status.SOLVED) & ((status != Status.INFEASIBLE) | (spent > 0))
-            needed = (k == 0) | (undecided & (spent < settings.max_iterations))
             point = jax.tree.map(lambda leaf: leaf[k], stacked)
+            undecided &= ~point.repeats(points[0])
+            needed = (k == 0) | (undecided & (spent < settings.max_iterations))
             remaining = replace(settings, max_iterations=settings.max_iterations - spent)
             new = recompute_tiles(kernel, width, (problem, point, remaining), needed, last)
             keep_new = (k == 0) | (new[1].status == Status.SOLVED)

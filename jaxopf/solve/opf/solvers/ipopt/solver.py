@@ -99,7 +99,7 @@ def solve_with_ipopt(
     iterate, status, iterations = _solve_from(problem, first, options)
     ran_out = False
     for point in restarts:
-        if status == (Status.INFEASIBLE if iterations else Status.FAILED):
+        if status == (Status.INFEASIBLE if iterations else Status.FAILED) and not point.repeats(first):
             new_iterate, new_status, more = _solve_from(problem, point, options)
             iterations += more
             if new_status == Status.SOLVED:
