@@ -1,6 +1,7 @@
 """How far an operating point violates the constraints of the AC-OPF.
 
-The training losses, the scores and the worst-case search all measure violations with these functions.
+The training losses and the scores measure violations with these functions. `physical_layer`, and so the
+worst-case search, takes only those of flow, vm and angle from here, and checks generation by bus.
 """
 
 from typing import NamedTuple

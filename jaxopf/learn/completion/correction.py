@@ -40,14 +40,19 @@ _SPLITTING_ITERATIONS = 16  # of Douglas-Rachford: fewer raise the cost gap
 _PROXIMAL_STEP = 0.2  # Douglas-Rachford's step size: both 0.06 and 0.3 converged more slowly
 _RELAXATION = 1.6  # the usual over-relaxation of Douglas-Rachford
 _CG_ITERATIONS = 6  # of conjugate gradients: more gain little, since the linearization's error then dominates
-_MAX_DOUBLINGS = 3  # each retry doubles those iterations, up to this often, so only hard samples get many
+_MAX_DOUBLINGS = 3  # each round doubles those iterations, up to this often, so only hard samples get many
 # The damping keeps a limit that is insensitive to the set-points from causing a huge step. Sometimes only
-# such a step is feasible, as near the edge of the feasible loads, so each retry multiplies it by the decay.
+# such a step is feasible, as near the edge of the feasible loads, so each round multiplies it by the decay.
 _DAMPING, _DAMPING_DECAY = 1e-3, 0.3
 _EPSILON = 1e-14  # added to denominators: a smaller squared norm is rounding, whose derivatives are noise
 
-# The key of each field of `StepParameters` in a model's weights, in the fields' order.
-_STORED_KEYS = ("margin", "caution", "reach", "thrift")
+# The key of each field of `StepParameters` in a stored model's weights. Released models fix these keys.
+_STORED_KEYS = {
+    "margin": "margin",
+    "margin_per_violation": "caution",
+    "max_overshoot": "reach",
+    "cost_step": "thrift",
+}
 
 
 class StepParameters(NamedTuple):
@@ -70,14 +75,14 @@ class StepParameters(NamedTuple):
     @classmethod
     def from_logarithms(cls, logarithms: dict[str, Array]) -> "StepParameters":
         """Return the parameters whose logarithms are in this part of a model's weights."""
-        return cls._make(jnp.exp(logarithms[key]) for key in _STORED_KEYS)
+        return cls(**{name: jnp.exp(logarithms[key]) for name, key in _STORED_KEYS.items()})
 
     @staticmethod
     def initial_logarithms(n_monitored: int) -> dict[str, Array]:
         """Return the logarithms of values that did well untrained, in validation on 30 to 1,951 buses."""
         values = np.full(n_monitored, 1e-3), np.full(n_monitored, 0.2), np.ones(n_monitored), 2.0
         logarithms = (jnp.asarray(np.log(value, dtype=np.float32)) for value in values)
-        return dict(zip(_STORED_KEYS, logarithms, strict=True))
+        return dict(zip(_STORED_KEYS.values(), logarithms, strict=True))
 
 
 def subspace_projector(linear: Linearization, grid: Grid) -> Projector:
@@ -110,15 +115,15 @@ def subspace_projector(linear: Linearization, grid: Grid) -> Projector:
         # These matrices differ by sample, and XLA's batched matrix product is slower than this sum.
         return (matrix * vector).sum(-1)
 
-    def project(step: Step) -> Step:
+    def onto_subspace(step: Step) -> Step:
         coordinates = step @ basis + matvec(right.T, matvec(left, step))  # times B'
         coordinates -= matvec(outer.T, matvec(core, matvec(outer, coordinates)))  # times inv(B' B)
         return basis @ coordinates + matvec(left.T, matvec(right, coordinates))  # times B
 
-    return project
+    return onto_subspace
 
 
-def step_to_target(project: Projector, target: Step, lower: Step, upper: Step) -> Step:
+def step_to_target(onto_subspace: Projector, target: Step, lower: Step, upper: Step) -> Step:
     """Return the step in S and in [lower, upper] that is nearest `target`, approximately.
 
     Douglas-Rachford splitting alternates between the projection onto S and the proximal operator of the
@@ -127,16 +132,16 @@ def step_to_target(project: Projector, target: Step, lower: Step, upper: Step) -
     """
 
     def iterate(_: int, z: Step) -> Step:
-        in_subspace = project(z)
+        in_subspace = onto_subspace(z)
         reflected = 2 * in_subspace - z
         in_box = jnp.clip((reflected + _PROXIMAL_STEP * target) / (1 + _PROXIMAL_STEP), lower, upper)
         return z + _RELAXATION * (in_box - in_subspace)
 
-    return project(lax.fori_loop(0, _SPLITTING_ITERATIONS, iterate, jnp.clip(target, lower, upper)))
+    return onto_subspace(lax.fori_loop(0, _SPLITTING_ITERATIONS, iterate, jnp.clip(target, lower, upper)))
 
 
 def step_into_limits(
-    project: Projector, lower: Step, upper: Step, retries: Int[Array, ""], max_retries: int
+    onto_subspace: Projector, lower: Step, upper: Step, earlier_steps: Int[Array, ""], max_earlier_steps: int
 ) -> Step:
     """Return a short step in S that minimizes the squared violation of [lower, upper], approximately.
 
@@ -144,11 +149,11 @@ def step_into_limits(
     stays fast where a violated limit is insensitive to the set-points.
 
     Args:
-        retries: How many corrections of this kind the scenario has had. More of them mean more iterations
-            and less damping.
-        max_retries: A static bound on `retries`, which sets the loop's length.
+        earlier_steps: How many steps of this kind the scenario has had before. More of them mean more
+            iterations and less damping.
+        max_earlier_steps: A static bound on `earlier_steps`, which sets the loop's length.
     """
-    damping = (_DAMPING * _DAMPING_DECAY**retries).astype(lower.dtype)
+    damping = (_DAMPING * _DAMPING_DECAY**earlier_steps).astype(lower.dtype)
 
     def refine_length(step: Step, direction: Step, length: Array) -> Array:
         """Take one Newton step of the line search, on violation^2 + damping * |length * direction|^2."""
@@ -160,7 +165,7 @@ def step_into_limits(
 
     def iterate(carry: tuple[Step, Step, Step]) -> tuple[Step, Step, Step]:
         step, direction, last_descent = carry
-        descent = project(jnp.clip(step, lower, upper) - step)  # the negative gradient within S
+        descent = onto_subspace(jnp.clip(step, lower, upper) - step)  # the negative gradient within S
         beta = jnp.sum(descent * (descent - last_descent)) / (jnp.sum(last_descent**2) + _EPSILON)
         direction = descent + jnp.maximum(beta, 0) * direction
         length = refine_length(step, direction, refine_length(step, direction, jnp.zeros((), step.dtype)))
@@ -168,8 +173,8 @@ def step_into_limits(
 
     # A loop of traced length has no reverse-mode derivative, so this one skips its surplus iterations.
     def iterate_or_skip(index: Array, carry: tuple[Step, Step, Step]) -> tuple[Step, Step, Step]:
-        iterations = _CG_ITERATIONS * 2 ** jnp.minimum(retries, _MAX_DOUBLINGS)
+        iterations = _CG_ITERATIONS * 2 ** jnp.minimum(earlier_steps, _MAX_DOUBLINGS)
         return lax.cond(index < iterations, iterate, lambda carry: carry, carry)
 
-    max_iterations = _CG_ITERATIONS * 2 ** min(max_retries, _MAX_DOUBLINGS)
+    max_iterations = _CG_ITERATIONS * 2 ** min(max_earlier_steps, _MAX_DOUBLINGS)
     return lax.fori_loop(0, max_iterations, iterate_or_skip, (jnp.zeros_like(lower),) * 3)[0]

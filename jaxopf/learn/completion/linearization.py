@@ -87,8 +87,8 @@ class Linearization(NamedTuple):
         by_injection: The derivatives of the standardized monitored quantities by the bus injections (p, q).
         compensation: `Sensitivities.compensation`, per unit of each column of the basis. Its product with
             `by_injection` is what an outage adds to the basis. Both are None if no sample has a branch out.
-        outage_slots: Only its length is used: the most branches that are out in one training sample. A shape
-            stays static under `jit`, where a number would be traced.
+        outage_slots: A dummy array, whose length is the most branches that are out in one training sample. A
+            shape stays static under `jit`, where a number would be traced.
         in_service: The `branch_on` of the grid that was linearized.
         offset_fit: The regression from the features to the offset, y - Q Q' y.
         slacks: The position of each slack generator's pg among the monitored quantities.
@@ -157,7 +157,7 @@ class Linearization(NamedTuple):
         return jnp.concatenate([components, _FEATURE_SIZE * is_out.astype(components.dtype)])
 
 
-class Labels(NamedTuple):
+class SupervisedSamples(NamedTuple):
     """The samples of supervised training.
 
     Attributes:
@@ -172,7 +172,7 @@ class Labels(NamedTuple):
 
 
 class _Monitored(NamedTuple):
-    """The monitored quantities, as in `Linearization` and `Labels`. `values` are the standardized optima."""
+    """The monitored quantities, as in the two classes above. `values` are the standardized optima."""
 
     rows: Int[np.ndarray, "monitored"]
     mean: Float[np.ndarray, "monitored"]
@@ -183,7 +183,7 @@ class _Monitored(NamedTuple):
     binding: Float[np.ndarray, "batch monitored"]
 
 
-def linearize(train: Dataset) -> tuple[Linearization, Labels]:
+def linearize(train: Dataset) -> tuple[Linearization, SupervisedSamples]:
     """Compute the linear model of a data set, and turn its samples into features and targets."""
     train = jax.device_get(train)
     grid = train.grid
@@ -202,11 +202,11 @@ def linearize(train: Dataset) -> tuple[Linearization, Labels]:
     values, scale, n_set_points = monitored.values, monitored.scale, len(sensitivities.set_points)
 
     # Differentiate them. A change dx of the set-points, in p.u., moves them by basis @ triangle @ dx.
-    derivatives = sensitivities.of_quantities(monitored.rows, flow_direction)
+    derivatives = sensitivities.quantity_derivatives(monitored.rows, flow_direction)
     by_injection, by_set_point = derivatives.by_injection.T / scale, derivatives.by_set_point / scale[:, None]
     basis, triangle = np.linalg.qr(by_set_point)
     slacks = n_set_points + np.flatnonzero(monitored.rows[n_set_points:] < grid.n_gen)
-    voltage_by_set_point = scale[:n_set_points, None] * sensitivities.of_voltages().by_set_point.T
+    voltage_by_set_point = scale[:n_set_points, None] * sensitivities.voltage_derivatives().by_set_point.T
 
     # Compute the features, and regress on them what the set-points do not explain.
     is_out, load_projection = _outage_flags(train), _load_projection(loads - loads.mean(0), by_injection)
@@ -240,7 +240,7 @@ def linearize(train: Dataset) -> tuple[Linearization, Labels]:
         slack_by_set_point=by_set_point[slacks] * scale[:n_set_points],
         loss_weight=np.float32(monitored.loss_weight),
     )
-    labels = Labels._make([features, monitored.targets, monitored.binding])
+    labels = SupervisedSamples._make([features, monitored.targets, monitored.binding])
     return Linearization(**arrays), jax.tree.map(np.float32, labels)
 
 
@@ -299,6 +299,8 @@ def _flow_directions(flows: np.ndarray) -> Float[np.ndarray, "branch 2"]:
 
     `flows` holds pf + j qf, as (sample, branch). The result is a weighted mean of their directions. Squaring
     a flow doubles its angle, so opposite flows count as one axis. The 8th power favours the heaviest flows.
+
+    The direction gives a flow's magnitude a sign, and a linear approximation: see `quantities.py`.
     """
     size = np.maximum(np.abs(flows), 1e-9)
     angle = np.angle(((size / size.max(0)) ** 8 * (flows / size) ** 2).sum(0)) / 2

@@ -40,8 +40,8 @@ Monitored = Float[Array, "monitored"]
 # has none, and would only delay the samples that are solved with it.
 _MAX_FLOW_ITERATIONS = 6
 _TOL = 1e-7  # p.u. of mismatch: a thousandth of the feasibility tolerance
-# Under `vmap`, the samples that need a round are gathered into groups of this many half tiles (8 samples each
-# on a CPU). That is enough for fast matrix products, and few enough that a round's last, partly empty group
+# Under `vmap`, the samples that need a round are gathered into groups. On a CPU a group has this many times
+# 8 samples. That is enough for fast matrix products, and few enough that a round's last, partly empty group
 # costs little.
 _SMALL_GRID_GROUP, _LARGE_GRID_GROUP = 4, 1
 _LARGE_GRID_BUSES = 1000
@@ -171,7 +171,7 @@ def _solve_power_flow(problem: _Problem, set_points: SetPoints, vm: Array, va: A
     values = quantities.quantity_values(grid, flow, linear.flow_direction)
     values = jnp.where(problem.energized, values, jnp.clip(values, lower, upper))
     violations = excess(values, lower, upper)
-    # These are sums. XLA's CPU compiler is several times faster with such a product than with a maximum.
+    # A dot product with ones sums the violations. On a CPU, XLA runs it several times faster than a maximum.
     total = jnp.where(flow.converged, violations @ jnp.ones_like(values), jnp.inf)
     correctable = violations[linear.rows] @ jnp.ones_like(linear.mean) > _TOL
     # Carrying the branch flows from round to round would cost more than computing them again at the end.

@@ -131,9 +131,9 @@ class Sensitivities:
     def __init__(self, grid: Grid, vm: np.ndarray, va: np.ndarray) -> None:
         types, index = jax.device_get(_bus_types(grid)), QuantityIndex.of(grid)
         self.grid, self.types = grid, types
-        dispatchable = (np.asarray(grid.pmax) > np.asarray(grid.pmin)) & types.live & ~types.slack
-        self.set_points = np.concatenate([index.pg[dispatchable], index.vm[types.regulated]])
-        self._dispatchable_buses = grid.topology.gen_bus[dispatchable]
+        adjustable = (np.asarray(grid.pmax) > np.asarray(grid.pmin)) & types.live & ~types.slack
+        self.set_points = np.concatenate([index.pg[adjustable], index.vm[types.regulated]])
+        self._adjustable_buses = grid.topology.gen_bus[adjustable]
         # Indices into (va, vm): h and u in the module's docstring.
         self._held = grid.n_bus + np.flatnonzero(types.regulated)
         known = np.concatenate([types.reference | types.dead, types.regulated | types.dead])
@@ -142,18 +142,20 @@ class Sensitivities:
         self._flow_jacobian = _to_scipy(physics.flow_jacobian(grid, vm, va))
         self._lu = splu(self._injection_jacobian[self._unknown][:, self._unknown].tocsc())
 
-    def _of_function(self, jacobian: sparse.csr_array) -> Derivatives:
+    def _differentiate(self, jacobian: sparse.csr_array) -> Derivatives:
         """Differentiate a function of (va, vm) through the power flow. `jacobian` is the module's D."""
         by_injection = np.zeros(jacobian.shape)
         by_injection[:, self._unknown] = self._lu.solve(jacobian[:, self._unknown].toarray().T, "T").T
         by_vm = jacobian[:, self._held].toarray() - by_injection @ self._injection_jacobian[:, self._held]
-        return Derivatives(np.hstack([by_injection[:, self._dispatchable_buses], by_vm]), by_injection)
+        return Derivatives(np.hstack([by_injection[:, self._adjustable_buses], by_vm]), by_injection)
 
-    def of_voltages(self) -> Derivatives:
+    def voltage_derivatives(self) -> Derivatives:
         """Return the derivatives of the bus voltages (va, vm)."""
-        return self._of_function(sparse.eye_array(2 * self.grid.n_bus, format="csr"))
+        return self._differentiate(sparse.eye_array(2 * self.grid.n_bus, format="csr"))
 
-    def of_quantities(self, rows: np.ndarray, flow_direction: Float[np.ndarray, "branch 2"]) -> Derivatives:
+    def quantity_derivatives(
+        self, rows: np.ndarray, flow_direction: Float[np.ndarray, "branch 2"]
+    ) -> Derivatives:
         """Return the derivatives of the quantities with the indices `rows`, which begin with the set-points.
 
         A branch's flow is approximated by the component of its (pf, qf) along `flow_direction`.
@@ -168,12 +170,13 @@ class Sensitivities:
         flow = diagonal(flow_direction[:, 0]) @ pf + diagonal(flow_direction[:, 1]) @ qf
         vm, angle = identity[n_bus:], identity[topology.from_bus] - identity[topology.to_bus]
         jacobian = sparse.vstack([generation @ self._injection_jacobian, vm, flow, angle])
-        by_set_point, by_injection = self._of_function(jacobian.tocsr()[rows])
+        by_set_point, by_injection = self._differentiate(jacobian.tocsr()[rows])
 
         # That was the effect through the voltages. An injection also displaces generation at its own bus.
         unaffected = sparse.csr_array((n_bus + 2 * n_branch, 2 * n_bus))
         displaced = sparse.vstack([generation, unaffected]).tocsr()[rows].toarray()
-        by_set_point[:, : len(self._dispatchable_buses)] -= displaced[:, self._dispatchable_buses]
+        by_set_point[:, : len(self._adjustable_buses)] -= displaced[:, self._adjustable_buses]
+        # The first rows are the set-points themselves, and each depends on itself alone.
         by_set_point[: len(self.set_points)] = np.eye(len(self.set_points))
         return Derivatives(by_set_point, by_injection - displaced)
 
@@ -186,7 +189,7 @@ class Sensitivities:
         applied to the AC Jacobian (Alsac, Stott and Tinney, "Sparsity-oriented compensation methods for
         modified network solutions", 1983).
         """
-        flows = self._of_function(self._flow_jacobian)
+        flows = self._differentiate(self._flow_jacobian)
         by_set_point, by_injection = (d.reshape(4, self.grid.n_branch, -1).swapaxes(0, 1) for d in flows)
         by_end_injection = np.take_along_axis(by_injection, branch_injection_rows(self.grid)[:, None], axis=2)
         return np.linalg.pinv(np.eye(4) - by_end_injection, _ISLANDING_RCOND) @ by_set_point

@@ -18,7 +18,7 @@ from jax import Array, lax
 from jaxopf import physics
 from jaxopf.data.dataset import Dataset, LoadRange
 from jaxopf.grid import Grid
-from jaxopf.learn.completion.linearization import Labels, Linearization
+from jaxopf.learn.completion.linearization import Linearization, SupervisedSamples
 from jaxopf.learn.completion.network import ModelFactory, predict_targets
 from jaxopf.learn.completion.prediction import complete
 from jaxopf.learn.completion.scenarios import Scenarios, draw_scenarios, make_adversarial
@@ -59,7 +59,9 @@ def _divergence_error(rate: float) -> DivergenceError:
     return DivergenceError.of("completion", f"Lower learning_rate from {rate:g}.")
 
 
-def _label_loss(factory: ModelFactory, weights: Weights, label: Labels, linear: Linearization) -> Array:
+def _label_loss(
+    factory: ModelFactory, weights: Weights, label: SupervisedSamples, linear: Linearization
+) -> Array:
     """Return the weighted mean absolute error of one sample's predicted targets.
 
     Where a limit binds in the label, a prediction even further past that limit counts as no error.
@@ -79,7 +81,7 @@ def fit_labels(
     factory: ModelFactory,
     network_weights: Weights,
     linear: Linearization,
-    labels: Labels,
+    labels: SupervisedSamples,
     key: Array,
     progress: Progress,
 ) -> tuple[Weights, list[float]]:

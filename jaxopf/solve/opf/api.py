@@ -37,7 +37,8 @@ def ac_opf(
 
     Args:
         grid: One scenario.
-        start: A Solution or Prediction to start from. The multipliers of an OPF's Solution are used too.
+        start: A Solution or Prediction to start from. The multipliers of an OPF's Solution are used too,
+            unless the OPF has terms, DC lines, dispatchable loads or linear constraints.
         terms: More variables, costs and constraints, from `jaxopf.terms`.
         tol: `converged` means that every balance and limit holds to `tol` p.u., the Lagrangian's gradient is
             within `tol` times the largest price, and the duality gap is at most `tol / 10` times the cost.
@@ -155,7 +156,8 @@ def ipopt_opf(
 
     Args:
         grid: One scenario.
-        start: A Solution or Prediction to start from. The multipliers of an OPF's Solution are used too.
+        start: A Solution or Prediction to start from. The multipliers of an OPF's Solution are used too,
+            unless the OPF has terms, DC lines, dispatchable loads or linear constraints.
         model: The flow model.
         convention: Which DC model: see `dc_opf`.
         terms: More variables, costs and constraints, from `jaxopf.terms`.

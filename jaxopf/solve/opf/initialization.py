@@ -48,9 +48,8 @@ _MIN_VM_RANGE = 1e-3  # p.u., added to that width to keep the weight finite
 _MAX_GENERATOR_RANGE = 20
 # A generator's limit beyond this multiple of the total load is a placeholder for "no limit".
 _NO_LIMIT_PER_LOAD = 3
-_MIN_TOTAL_LOAD = (
-    0.3  # p.u. The total counts as at least this, since dispatchable loads and terms may add to it.
-)
+# The total load counts as at least this many p.u., since dispatchable loads and terms may add to it.
+_MIN_TOTAL_LOAD = 0.3
 # The barrier parameters that `_move_inside_bounds` assumes: those with which the solvers usually begin.
 _COLD_BARRIER, _WARM_BARRIER = 1, 1e-2
 # A start's multipliers are discarded if they leave more than this share of the marginal costs unexplained.
@@ -117,7 +116,7 @@ def _cold_start(grid: Grid, problem: Problem) -> Array:
         for room in (nearest_zero - lower, upper - nearest_zero)
     )
     pg, qg = jnp.split(nearest_zero + (above - below) / 2, 2)
-    return _complete(problem, {"va": va, "vm": vm, "pg": pg, "qg": qg}, _COLD_BARRIER)
+    return _fill_x(problem, {"va": va, "vm": vm, "pg": pg, "qg": qg}, _COLD_BARRIER)
 
 
 def _flat_start(grid: Grid, problem: Problem, cold: Array) -> Array:
@@ -128,7 +127,7 @@ def _flat_start(grid: Grid, problem: Problem, cold: Array) -> Array:
     )
     known = {name: problem.block(cold, name) for name in ("pg", "qg")}
     known |= {"va": jnp.full(grid.n_bus, angle), "vm": jnp.add(*_plausible_vm_limits(grid)) / 2}
-    return _complete(problem, known, _COLD_BARRIER)
+    return _fill_x(problem, known, _COLD_BARRIER)
 
 
 def _plausible_vm_limits(grid: Grid) -> tuple[Array, Array]:
@@ -176,7 +175,7 @@ def _least_squares(
     return factorize(pattern, blocks).solve(bus_weight * nominal + segment_sum(weight * offset, fr, n_bus))
 
 
-def _complete(problem: Problem, known: Mapping[str, Array], barrier: float) -> Array:
+def _fill_x(problem: Problem, known: Mapping[str, Array], barrier: float) -> Array:
     """Return a whole x, given some blocks in the user's units. The others get their terms' initial values."""
     index, scaling = problem.index, problem.scaling
 
@@ -235,9 +234,9 @@ def _warm_start(
 ) -> StartingPoint:
     """Return the starting point for a user's `start`, or the cold one if that start failed or is not finite.
 
-    A Prediction that has only set-points is completed by a power flow. A Solution's multipliers are used too,
-    unless the OPF is a projection, has a user's terms, or has equalities besides the buses' balances. A
-    Solution does not hold all the multipliers of those.
+    If a Prediction lacks any of vm, va and qg, only its set-points are used, and a power flow gives the rest.
+    A Solution's multipliers are used too, unless the OPF is a projection, has a user's terms, or has
+    equalities besides the buses' balances. A Solution does not hold all the multipliers of those.
     """
     given: PyTree = start
     if isinstance(start, Prediction) and any(part is None for part in (start.vm, start.va, start.qg)):
@@ -247,7 +246,7 @@ def _warm_start(
     known = {n: v for result in getattr(given, "terms", None) or () for n, v in result.variables.items()}
     known = {n: v for n, v in known.items() if n in index.names and len(v) == len(index[n])}
     known |= {name: getattr(given, name) for name in index.with_role("network")}
-    warm = cold._replace(x=_complete(problem, known, _WARM_BARRIER))
+    warm = cold._replace(x=_fill_x(problem, known, _WARM_BARRIER))
     plain = not is_target and not problem.n_user_terms and problem.n_equalities == 2 * grid.n_bus
     has_multipliers = jnp.array(False)
     if plain and all(getattr(given, name, None) is not None for name in DUAL):

@@ -117,15 +117,20 @@ def _matvec(matrix: ElementMatrix, columns: Sequence[IndexMap], vector: Array) -
 def _scatter_matvecs(
     targets: Sequence[IndexMap], *products: tuple[ElementMatrix, Sequence[IndexMap], Array]
 ) -> Scatter:
-    """Return the scatter that adds row i of each `_matvec(*product)` to a vector at `targets[i]`."""
+    """Return a sum of matrix-vector products, A1 v1 + A2 v2 + ..., as a Scatter for `scatter_sum` to compute.
+
+    Args:
+        targets: For each row of the elements' matrices, its positions in the result.
+        products: For each product, the elements' matrices, the positions of their columns in the vector, and
+            the vector.
+    """
     rows = sorted({i for matrix, _, _ in products for i, _ in matrix})
 
     def compute(*operands: tuple[ElementMatrix, Sequence[IndexMap]]) -> list[Array]:
         results = [_matvec(*pair, product[2]) for pair, product in zip(operands, products, strict=True)]
         return [sum_arrays(result[row] for result in results if row in result) for row in rows]
 
-    # The vectors are no operands, since they have a row for each variable or constraint, not for each
-    # element.
+    # A Scatter slices its operands by element. The vectors must stay whole, so `compute` closes over them.
     return Scatter([targets[row] for row in rows], compute, tuple(product[:2] for product in products))
 
 

@@ -130,13 +130,16 @@ class ElementSet:
 
 
 def parts_with_elements(network: Network, term: Term) -> Iterator[tuple[Term, ElementSet]]:
-    """Yield (part, elements) for each part of a term that has elements, with its parameters broadcast."""
+    """Split a term into its parts, and yield each with the elements that it is stated for, if there are any.
+
+    Each part's parameters are broadcast to a row for each of those elements.
+    """
     total_limits = term.total_limits(network.grid) or ()
     for part in term.parts(network.grid):
         elements = _element_set(network, part)
         if len(elements.rows):
             # A parameter that holds the limits of several totals has no row for each element, so it is
-            # dropped.
+            # None in this copy. Assembly reads those limits from the original term.
             dropped = {
                 name: None
                 for name, value in vars(part).items()

@@ -27,9 +27,9 @@ from jaxopf.solve.opf.nlp.problem import (
 # A residual in a user's units must meet the tolerance both as scaled and in those units. The second test is
 # at most this many times as strict as the first, or rounding alone would fail it in a unit such as grams.
 _MAX_TIGHTENING = 100
-# The dual residual is relative to the largest price, but to no more than this many typical marginal costs or
-# the largest penalty. A bus whose generator has no room to move can have any price, and would let any point
-# pass.
+# The dual residual is divided by the largest price. A bus whose generator has no room to move can have any
+# price, which would let any point pass. So the divisor is capped at this many typical marginal costs, or at
+# the largest entry of the objective's gradient if that is more, as with a high penalty.
 _MAX_PRICE = 1e3
 
 
@@ -94,11 +94,14 @@ def optimality_error(
     """Return the three residuals that decide convergence, on a tile of lanes. Both solvers report these.
 
     The primal residual is the largest constraint violation. The dual residual is the largest entry of the
-    Lagrangian's gradient, relative to the largest price. The duality gap is z'|g| / (1 + |f|).
+    Lagrangian's gradient, relative to the largest price (see `_MAX_PRICE`). The duality gap is
+    z'|g| / (1 + |f|). All are those of the scaled problem, but rows in a user's units are weighted up so
+    that the tolerance holds in those units too.
 
     Args:
-        values, first, gradient: The constraints (h, g), the first derivatives and the Lagrangian's gradient,
-            all at the iterate.
+        values: The constraints (h, g) at the iterate.
+        first: The first derivatives of f, h and g there.
+        gradient: The gradient of the Lagrangian there.
     """
     h, g = values
     gap = lane_sum(iterate.z * jnp.abs(g)) / (1 + jnp.abs(objective(problem, iterate.x)))

@@ -42,7 +42,7 @@ def smallest_multipliers(
     )
     change = PrimalDual(*map(jnp.zeros_like, iterate))
     if problem.scaling is not None:
-        change = _forcing_changes(problem, iterate, binds)
+        change = _reduce_forcing_multipliers(problem, iterate, binds)
     reduced = z + change.z
     for sides in two_sided:  # an equal lower and upper soft limit both bind, and only their difference counts
         common = jnp.minimum(*(slice_rows(z * binds, rows) for rows in sides))
@@ -68,7 +68,9 @@ def _user_jacobian(problem: Problem, x: Array) -> tuple[np.ndarray, np.ndarray, 
     return row, column, sign * values[source]
 
 
-def _forcing_changes(problem: Problem, iterate: PrimalDual, binds: Bool[Array, "inequality"]) -> PrimalDual:
+def _reduce_forcing_multipliers(
+    problem: Problem, iterate: PrimalDual, binds: Bool[Array, "inequality"]
+) -> PrimalDual:
     """Return the changes that minimize the multipliers of the user's forcing constraints.
 
     A binding constraint is forcing if it pushes each of its free variables against a bound that binds. Its

@@ -200,7 +200,10 @@ class Problem:
         return np.pad(bounds, (0, self.n_inequalities - len(bounds)), constant_values=otherwise)[:, None]
 
     def rows_in_user_units(self) -> tuple[Bool[np.ndarray, "equality"], Bool[np.ndarray, "inequality"]]:
-        """Return which equalities and inequalities are not known to be in per unit, and so are scaled."""
+        """Return which equalities and inequalities are not known to be in per unit, and so are scaled.
+
+        They are those of a user's terms, and the case's own linear constraints.
+        """
         rows = [rows for _, term, rows in self.terms() if not term._traits.in_per_unit]
         totals = [totals.equalities for totals in self.totals if not totals.in_per_unit]
         return (

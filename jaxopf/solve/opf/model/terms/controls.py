@@ -6,13 +6,13 @@ from jaxtyping import Array, ArrayLike
 
 from jaxopf.solve.opf.model.terms.checks import require_numbers
 from jaxopf.solve.opf.model.terms.elements import Element
-from jaxopf.solve.opf.model.terms.term import LIBRARY_LINEAR, Term, Variable
+from jaxopf.solve.opf.model.terms.term import LIBRARY_TRAITS, Term, Variable
 
 
 class _Control(Term):
     """A variable between `lower` and `upper` that starts at the value of the Grid's array `name`."""
 
-    _traits = LIBRARY_LINEAR._replace(variable_role="control")
+    _traits = LIBRARY_TRAITS._replace(variable_role="control")
     name: ClassVar[str]
     lower: ArrayLike
     upper: ArrayLike

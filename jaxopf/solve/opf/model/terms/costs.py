@@ -7,13 +7,13 @@ from jaxtyping import Array, Float
 from jaxopf.grid import Grid
 from jaxopf.physics.equations import line_values, polynomial
 from jaxopf.solve.opf.model.terms.elements import Element
-from jaxopf.solve.opf.model.terms.term import LIBRARY_LINEAR, Term, Variable
+from jaxopf.solve.opf.model.terms.term import LIBRARY_TRAITS, Term, Variable
 
 
 class _SeparableCost(Term):
     """A cost of the variable named `variable`. An element that is out of service has zero coefficients."""
 
-    _traits = LIBRARY_LINEAR
+    _traits = LIBRARY_TRAITS
     on: str  # type: ignore[misc]
     variable: str
 
@@ -71,7 +71,7 @@ class PiecewiseLinear(_SeparableCost):
 class _CostLine(_SeparableCost):
     """One line of a piecewise-linear cost: intercept + slope * variable <= the epigraph variable."""
 
-    _traits = LIBRARY_LINEAR._replace(finite_limits=True)
+    _traits = LIBRARY_TRAITS._replace(finite_limits=True)
     intercept: Float[Array, "line"]
     slope: Float[Array, "line"]
 

@@ -17,7 +17,7 @@ from jaxopf.grid import Grid
 from jaxopf.physics.models import gen_in_service
 from jaxopf.solve.opf.model.terms.elements import Element
 from jaxopf.solve.opf.model.terms.soft_constraints import can_vary
-from jaxopf.solve.opf.model.terms.term import LIBRARY_LINEAR, SparseSummand, Term
+from jaxopf.solve.opf.model.terms.term import LIBRARY_TRAITS, SparseSummand, Term
 
 # A case file rounds its numbers, so a fixed pg and qg may miss their power factor by this many p.u.
 _ROUNDING = 1e-6
@@ -45,7 +45,7 @@ class PowerFactor(Term):
         p_free, q_free: Whether `pg` and `qg` can vary.
     """
 
-    on, _traits = "gen", LIBRARY_LINEAR
+    on, _traits = "gen", LIBRARY_TRAITS
     q_per_p: Float[Array, "dispatchable"]
     p_free: Bool[Array, "dispatchable"]
     q_free: Bool[Array, "dispatchable"]
@@ -63,7 +63,7 @@ class PowerFactor(Term):
 class CapabilityCurve(Term):
     """One sloped side of a generator's capability curve: p * pg + q * qg <= upper."""
 
-    on, _traits = "gen", LIBRARY_LINEAR
+    on, _traits = "gen", LIBRARY_TRAITS
     p: Float[Array, "curve"]
     q: Float[Array, "curve"]
     upper: Float[Array, "curve"]
@@ -78,7 +78,7 @@ class DcLines(Term):
     Each line is a total over the two generators that stand for its ends. Out of service, it has no limits.
     """
 
-    _traits = LIBRARY_LINEAR
+    _traits = LIBRARY_TRAITS
 
     def total_limits(self, grid: Grid) -> tuple[Array, Array]:
         on = gen_in_service(grid)[grid.topology.dc_to_gen] > 0
@@ -96,7 +96,7 @@ class LinearConstraints(Term):
     Only the nonzeros that `grid.linear_pattern` lists become part of the problem.
     """
 
-    _traits = LIBRARY_LINEAR._replace(in_per_unit=False, total_multipliers="mu_linear")
+    _traits = LIBRARY_TRAITS._replace(in_per_unit=False, total_multipliers="mu_linear")
     lower: Float[Array, "linear"]
     upper: Float[Array, "linear"]
 

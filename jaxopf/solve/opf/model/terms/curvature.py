@@ -18,7 +18,7 @@ from jaxopf.solution import Solution
 from jaxopf.solve.opf.model.terms.costs import Polynomial
 from jaxopf.solve.opf.model.terms.elements import Element
 from jaxopf.solve.opf.model.terms.network import balance_multipliers
-from jaxopf.solve.opf.model.terms.term import LIBRARY_LINEAR, Term
+from jaxopf.solve.opf.model.terms.term import LIBRARY_TRAITS, Term
 
 # The fields of a Solution that hold the multipliers of the constraints in which flows appear.
 PRICES = ("lmp", "lmq", "mu_sf", "mu_st")
@@ -27,7 +27,7 @@ PRICES = ("lmp", "lmq", "mu_sf", "mu_st")
 class FlowCurvature(Term):
     """The cost d' hessian d / 2 of a branch end, where d is its (angle, vm_from, vm_to) minus `centre`."""
 
-    on, _traits = "end", LIBRARY_LINEAR
+    on, _traits = "end", LIBRARY_TRAITS
     centre: Float[Array, "end 3"]
     hessian: Float[Array, "end 3 3"]
 

@@ -15,7 +15,7 @@ from jaxopf.physics.equations import Flows
 from jaxopf.physics.models import Pair, load_factors
 from jaxopf.solution import Solution
 from jaxopf.solve.opf.model.terms.elements import Element
-from jaxopf.solve.opf.model.terms.term import LIBRARY_LINEAR, Term, Variable, crossed
+from jaxopf.solve.opf.model.terms.term import LIBRARY_TRAITS, Term, Variable, crossed
 
 
 class Relaxable(Term):
@@ -26,7 +26,7 @@ class Relaxable(Term):
             from the `_relaxed_constraints` of the other terms.
     """
 
-    _traits = LIBRARY_LINEAR
+    _traits = LIBRARY_TRAITS
     relaxed_by: str | None = field(default=None, kw_only=True)
 
     def relaxation(self, element: Element) -> ArrayLike:
@@ -42,7 +42,7 @@ class Voltages(Term):
         fixed_vm: The magnitude wherever it is not a variable: at a dead bus, and at every bus in a DC model.
     """
 
-    on, _traits = "bus", LIBRARY_LINEAR._replace(variable_role="network")
+    on, _traits = "bus", LIBRARY_TRAITS._replace(variable_role="network")
     reference: Bool[Array, "bus"]
     fixed_vm: Float[Array, "bus"]
 
@@ -56,7 +56,7 @@ class Voltages(Term):
 class Generation(Term):
     """A generator injects the variables pmin <= pg <= pmax and qmin <= qg <= qmax into its bus."""
 
-    on, _traits = "gen", LIBRARY_LINEAR._replace(variable_role="network")
+    on, _traits = "gen", LIBRARY_TRAITS._replace(variable_role="network")
 
     def variables(self, gen: Element) -> dict[str, Variable]:
         return {
@@ -86,7 +86,7 @@ class Demand(Relaxable):
 class BranchFlow(Term):
     """Each end of a branch draws the power that flows into it from its bus."""
 
-    on, _traits = "end", LIBRARY_LINEAR
+    on, _traits = "end", LIBRARY_TRAITS
 
     def injection(self, end: Element) -> Pair:
         p, q = end.flow
@@ -106,7 +106,7 @@ class ThermalLimit(Relaxable):
         finite_rate: The rating, with any finite number where the limit does not apply.
     """
 
-    on, _traits = "end", LIBRARY_LINEAR._replace(linear_limits=False, finite_limits=True)
+    on, _traits = "end", LIBRARY_TRAITS._replace(linear_limits=False, finite_limits=True)
     finite_rate: Float[Array, "end"]
 
     def applies(self, end: Element) -> Array:

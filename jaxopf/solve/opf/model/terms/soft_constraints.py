@@ -16,7 +16,7 @@ from jaxopf.physics.models import Pair
 from jaxopf.solve.opf.model.terms.checks import require_numbers
 from jaxopf.solve.opf.model.terms.elements import Element
 from jaxopf.solve.opf.model.terms.network import AngleLimit, Demand, ThermalLimit
-from jaxopf.solve.opf.model.terms.term import EQUAL_LIMITS, LIBRARY_LINEAR, Limit, Term, Variable
+from jaxopf.solve.opf.model.terms.term import EQUAL_LIMITS, LIBRARY_TRAITS, Limit, Term, Variable
 
 _BOUNDS = {"vm": ("vmin", "vmax"), "pg": ("pmin", "pmax"), "qg": ("qmin", "qmax")}
 _BRANCH_LIMITS = {"rate": ThermalLimit, "angle": AngleLimit}
@@ -28,7 +28,7 @@ _LOWEST_VM = 0.1
 class SoftConstraint(Term):
     """A term that only enlarges the feasible set. All its parameters are prices."""
 
-    _traits = LIBRARY_LINEAR
+    _traits = LIBRARY_TRAITS
 
     def _check_parameters(self) -> None:
         if self.at is not None or all(price is None for price in vars(self).values()):
@@ -107,7 +107,7 @@ def _finite_prices(price: ArrayLike) -> tuple[Array, Array]:
 class _Penalty(Term):
     """The price of a violation in $/h for each p.u., and a mask of the elements whose constraint is soft."""
 
-    _traits = LIBRARY_LINEAR
+    _traits = LIBRARY_TRAITS
     on: str  # type: ignore[misc]
     price: Float[Array, "element"]
     soft: Bool[Array, "element"]
@@ -140,7 +140,7 @@ class _ShedLoad(_Penalty):
 class _Excess(_Penalty):
     """The variable by which one kind of limit is exceeded, such as `rate_excess` >= 0, and its cost."""
 
-    _traits = LIBRARY_LINEAR._replace(variable_role="excess")
+    _traits = LIBRARY_TRAITS._replace(variable_role="excess")
     limit: str
 
     @property

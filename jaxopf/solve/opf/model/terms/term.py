@@ -50,8 +50,8 @@ class TermTraits(NamedTuple):
 
     Attributes:
         vectorized: Its methods take the arrays of all its elements at once, with or without a lane axis, and
-            it zeroes its own cost and injection where it does not apply. Otherwise the solver maps the
-            methods over the elements with `jax.vmap`, and masks their results.
+            it zeroes its own cost, injection and summand where it does not apply. Otherwise the solver maps
+            the methods over the elements with `jax.vmap`, and masks their results.
         trusted: Its code is the library's. So it reads no global that might change, is finite at every point
             and compiles into a native function, and the solver need not check any of that.
         in_per_unit: Its constraints are in per unit or radians, and so need no scaling.
@@ -72,8 +72,8 @@ class TermTraits(NamedTuple):
     total_multipliers: str | None = None
 
 
-# The traits of a library term whose limits, if it has any, are linear. Others `_replace` what differs.
-LIBRARY_LINEAR = TermTraits(
+# The usual traits of a library term. One with nonlinear limits, say, changes that trait with `_replace`.
+LIBRARY_TRAITS = TermTraits(
     vectorized=True, trusted=True, in_per_unit=True, linear_limits=True, variable_role="auxiliary"
 )
 
@@ -241,7 +241,7 @@ class Term(_Pytree):
 class SparseSummand(Term):
     """A part of a term with many totals, whose elements each add to only one: the total numbered `into`."""
 
-    _traits, _ROW_FIELDS = LIBRARY_LINEAR, ("at", "into")
+    _traits, _ROW_FIELDS = LIBRARY_TRAITS, ("at", "into")
     into: Sequence[int] | np.ndarray = field(kw_only=True)
 
     def _total_rows(self) -> Sequence[int] | np.ndarray:

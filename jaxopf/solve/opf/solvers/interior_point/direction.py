@@ -49,27 +49,27 @@ class Step(NamedTuple):
 
 
 def _regularization(
-    problem: Problem, z: Array, at: Evaluation, correction: Array, mu: Array, options: InteriorPointOptions
+    problem: Problem, z: Array, here: Evaluation, correction: Array, mu: Array, options: InteriorPointOptions
 ) -> PrimalDual:
     """Return what to add to the diagonal of the Newton system, in the rows of x, y and z."""
     of_z = jnp.minimum(options.inequality_regularization + correction, options.max_inequality_regularization)
     if problem.strict_bounds.any():  # the proximal term would let a step pass these bounds by a little
         of_z = jnp.where(problem.strict_bounds, 0, of_z)
     shares = np.where(problem.index.mask("va"), options.angle_correction_share, 1)[:, None]
-    damping = shares * (correction + options.feasibility_regularization * at.optimal)
-    of_x = (damping + options.primal_regularization) * at.price
+    damping = shares * (correction + options.feasibility_regularization * here.dual_converged)
+    of_x = (damping + options.primal_regularization) * here.price
     is_wide = 1.0 * (problem.vm_range > options.wide_vm_range)
     is_wide = scatter_sum((len(problem.free), 1), [(problem.index["vm"].start, is_wide)])
     of_x += options.wide_vm_regularization * mu * is_wide
-    of_y = options.equality_regularization / at.price
-    return PrimalDual(of_x, of_y, of_z / kkt.multiplier_scales(problem, z, at.price))
+    of_y = options.equality_regularization / here.price
+    return PrimalDual(of_x, of_y, of_z / kkt.multiplier_scales(problem, z, here.price))
 
 
 def find_step(
     problem: Problem,
     iterate: PrimalDual,
     slack: Array,
-    at: Evaluation,
+    here: Evaluation,
     correction: Array,
     options: InteriorPointOptions,
 ) -> tuple[Step, Array, Array]:
@@ -80,12 +80,14 @@ def find_step(
     count = jnp.maximum(lane_sum(problem.inequality_on * 1.0), 1)
     mu = lane_sum(slack * iterate.z) / count
     over_z, over_slack = jnp.where(problem.inequality_on, 1 / iterate.z, 0), 1 / slack
-    regularization = _regularization(problem, iterate.z, at, correction, mu, options)
+    regularization = _regularization(problem, iterate.z, here, correction, mu, options)
     slack_over_z = slack * over_z + regularization.z
-    system = kkt.factorize(problem, at.first, at.hessian, slack_over_z, regularization.x, regularization.y)
+    system = kkt.factorize(
+        problem, here.first, here.hessian, slack_over_z, regularization.x, regularization.y
+    )
     min_barrier = jnp.maximum(
-        options.barrier_floor * at.gap_tolerance / count,
-        jnp.minimum(options.max_centering * mu, options.barrier_per_correction * correction * at.price),
+        options.barrier_floor * here.gap_tolerance / count,
+        jnp.minimum(options.max_centering * mu, options.barrier_per_correction * correction * here.price),
     )
 
     def products_after(step: Step, primal_length: Array, dual_length: Array) -> Array:
@@ -118,7 +120,7 @@ def find_step(
     def solve(k: Array, last: Step) -> Step:
         """Return the step of the k-th solve. Gondzio's corrector is discarded where it shortens the step."""
         targets, barrier = lax.switch(k, [predictor, mehrotra, gondzio], last)
-        residual = PrimalDual(at.stationarity, at.h, at.g + targets * over_z)
+        residual = PrimalDual(here.stationarity, here.h, here.g + targets * over_z)
         direction = kkt.refine(problem, system, slack_over_z, regularization.x, residual, last.direction)
         dslack = jnp.where(problem.inequality_on, (targets - slack * direction.z) * over_z - slack, 0)
         to_boundary = jnp.where(k == _PREDICTOR, 1, 1 - jnp.clip(mu, *options.boundary_gap))

@@ -123,22 +123,22 @@ def _iterate_until_done(
         return (state.outcome.status == RUNNING).any()
 
     def test_and_step(state: _State) -> _State:
-        at, outcome = evaluate_iterate(problem, state.iterate, settings.tol), state.outcome
-        status, progress = termination_status(problem, state.iterate, at, state.progress, settings)
+        here, outcome = evaluate_iterate(problem, state.iterate, settings.tol), state.outcome
+        status, progress = termination_status(problem, state.iterate, here, state.progress, settings)
         out_of_iterations = (status == RUNNING) & (outcome.iterations >= settings.max_iterations)
         status = jnp.where(out_of_iterations, jnp.int32(Status.ITERATION_LIMIT), status)
         if settings.verbose:
             columns = (
                 problem.objective_scale * objective(problem, state.iterate.x),
-                *at.error,
+                *here.error,
                 state.correction,
             )
             jax.debug.callback(_print_log_line, outcome.status == RUNNING, outcome.iterations, *columns)
         status = jnp.where(outcome.status == RUNNING, status, outcome.status)
-        outcome = outcome._replace(status=status, gradient=at.gradient, error=at.error)
+        outcome = outcome._replace(status=status, gradient=here.gradient, error=here.error)
         state = state._replace(outcome=outcome, progress=progress)
         return lax.cond(
-            any_running(state), lambda: _take_step(problem, state, at, settings.options), lambda: state
+            any_running(state), lambda: _take_step(problem, state, here, settings.options), lambda: state
         )
 
     status = jnp.where(problem.trivially_infeasible, Status.INFEASIBLE, RUNNING).astype(jnp.int32)
@@ -157,16 +157,16 @@ def _nonlinear_rows(problem: Problem) -> Bool[np.ndarray, "inequality 1"]:
     return range_mask(problem.n_inequalities, ranges)[:, None]
 
 
-def _take_step(problem: Problem, state: _State, at: Evaluation, options: InteriorPointOptions) -> _State:
+def _take_step(problem: Problem, state: _State, here: Evaluation, options: InteriorPointOptions) -> _State:
     """Return the state after one Newton step in each running lane, with the inertia correction updated."""
     iterate, (slack, status, iterations, *_) = state.iterate, state.outcome
     running = status == RUNNING
     # The slack of a nonlinear limit drifts from -g. Where the two are close, it is reset to -g.
-    margin, ratio = -at.g, options.slack_reset_ratio
+    margin, ratio = -here.g, options.slack_reset_ratio
     close = _nonlinear_rows(problem) & (margin > ratio * slack) & (slack > ratio * margin)
     slack = jnp.where(close & running, margin, slack)
 
-    step, right_inertia, mu = find_step(problem, iterate, slack, at, state.correction, options)
+    step, right_inertia, mu = find_step(problem, iterate, slack, here, state.correction, options)
     dvm, dva = (problem.block(step.direction.x, name) for name in ("vm", "va"))
     dangle, dvm_from, _ = end_voltages(problem.topology, dvm, dva)
     oversize = lane_max(
@@ -177,8 +177,7 @@ def _take_step(problem: Problem, state: _State, at: Evaluation, options: Interio
         step.dual_length,
     )
 
-    # A lane whose step is rejected stays where it is and raises its correction, while the other lanes move
-    # on.
+    # A lane whose step is rejected stays where it is and raises its inertia correction. The others move on.
     finite = jnp.isfinite(lane_sum(dva + step.direction.y[: len(dva)]) + primal_length + dual_length)
     accepted = right_inertia & finite
     first_correction = options.first_correction * jnp.clip(jnp.sqrt(mu), _MIN_ROOT_OF_MU, 1)

@@ -99,7 +99,10 @@ def _sum_entries(size: int, maps: Sequence[SumMap], values: Sequence[Array]) -> 
 def _eliminate_limits(
     problem: Problem, first: FirstDerivatives, hessian: list[ElementMatrix], z_over_slack: Array
 ) -> list[ElementMatrix]:
-    """Return each group's upper triangle of H + C' (z / slack) C, without the bounds' rows of C."""
+    """Eliminate dz for the terms' inequalities: return each group's upper triangle of H + C' (z / slack) C.
+
+    The variables' bounds are rows of C too, but `factorize` adds those to the diagonal.
+    """
     results = [dict(matrix) for matrix in hessian]
     for group, jacobian, result in zip(problem.groups, first.inequalities, results, strict=True):
         for (row, i), (other_row, j) in itertools.combinations_with_replacement(sorted(jacobian), 2):
@@ -152,8 +155,8 @@ def factorize(
 
     blocks = _sum_entries(16 * plan.pattern.slot_count(True), plan.sums, values)
     factors = factorize_saddle(plan.pattern, blocks.reshape(-1, 4, 4, blocks.shape[-1]))
-    # A minimum has one positive eigenvalue for each variable. Each node has two places for variables, and
-    # must make up for any negative pivot among the variables that were condensed.
+    # At a minimum the matrix has one positive eigenvalue for each variable. So the blocks need two for each
+    # node, which holds two variables, and one more for each condensed variable whose pivot was negative.
     negative = lane_sum([(level.inverse_pivots < 0) * 1.0 for level in levels])
     right_inertia = factors.positive_eigenvalues() == 2 * len(plan.pattern.level) + negative
     return FactorizedKkt(first, hessian, z_over_slack, plan, levels, factors, right_inertia)

@@ -25,14 +25,15 @@ class Evaluation(NamedTuple):
 
     Attributes:
         h, g: The equalities and the inequalities.
-        hessian: The Hessian of the Lagrangian.
+        hessian: The Hessian of the Lagrangian, with less curvature from a user's limits that are far from
+            binding. See `_hessian_multipliers`.
         gradient: The gradient of the Lagrangian. `stationarity` is the same with zeros for fixed variables.
         violation: The largest constraint violation of the scaled problem.
         price: See `largest_price`.
         gap_tolerance: The value of z'|g| that counts as converged.
         error: The residuals that are compared with the tolerance.
-        optimal: Whether the dual residual and the duality gap meet it, so that only feasibility may be
-            lacking.
+        dual_converged: Whether the dual residual and the duality gap meet it. The point may still be
+            infeasible.
     """
 
     h: Float[Array, "equality lane"]
@@ -45,7 +46,7 @@ class Evaluation(NamedTuple):
     price: Float[Array, "lane"]
     gap_tolerance: Float[Array, "lane"]
     error: OptimalityError
-    optimal: Bool[Array, "lane"]
+    dual_converged: Bool[Array, "lane"]
 
 
 class Progress(NamedTuple):
@@ -63,7 +64,7 @@ class Progress(NamedTuple):
 
 
 def evaluate_iterate(problem: Problem, iterate: PrimalDual, tol: Array) -> Evaluation:
-    """Return the constraints, derivatives and residuals at an iterate."""
+    """Return the constraints, derivatives and residuals at an iterate, and test the dual ones against tol."""
     h, g = constraints(problem, iterate.x)
     first = derivatives.first_derivatives(problem, iterate.x)
     gradient = derivatives.lagrangian_gradient(problem, first, iterate)
@@ -81,18 +82,18 @@ def evaluate_iterate(problem: Problem, iterate: PrimalDual, tol: Array) -> Evalu
         price=largest_price(problem, iterate),
         gap_tolerance=tol / _GAP_TIGHTENING * (1 + jnp.abs(objective(problem, iterate.x))),
         error=error,
-        optimal=(error.dual_residual <= tol) & (error.duality_gap <= tol / _GAP_TIGHTENING),
+        dual_converged=(error.dual_residual <= tol) & (error.duality_gap <= tol / _GAP_TIGHTENING),
     )
 
 
 def _hessian_multipliers(problem: Problem, z: Array, g: Array) -> Array:
-    """Return the z to use in the Hessian: times z / |g| for a user's limit that is far from binding.
+    """Return the multipliers for the Hessian: z, but z * z / |g| for a user's limit where z < -g.
 
-    If such a limit is concave there, as a logarithm is near zero, its full curvature would need so large an
-    inertia correction that every step would be tiny.
+    Such a limit is far from binding. If it is concave there, as a logarithm is near zero, its full curvature
+    would need so large an inertia correction that every step would be tiny.
     """
-    is_users = problem.rows_in_user_units()[1][:, None]
-    return jnp.where(is_users & (z < -g), z * z / -g, z) if is_users.any() else z
+    is_user_limit = problem.rows_in_user_units()[1][:, None]
+    return jnp.where(is_user_limit & (z < -g), z * z / -g, z) if is_user_limit.any() else z
 
 
 def _certificate_radii(problem: Problem, g: Array, options: InteriorPointOptions) -> Array:
@@ -106,7 +107,7 @@ def _certificate_radii(problem: Problem, g: Array, options: InteriorPointOptions
 
 
 def termination_status(
-    problem: Problem, iterate: PrimalDual, at: Evaluation, progress: Progress, settings: SolverSettings
+    problem: Problem, iterate: PrimalDual, here: Evaluation, progress: Progress, settings: SolverSettings
 ) -> tuple[Array, Progress]:
     """Return each lane's `Status`, or RUNNING, and its updated progress.
 
@@ -115,16 +116,17 @@ def termination_status(
     variables.
     """
     tol, options = settings.tol, settings.options
-    solved = at.optimal & (at.error.primal_residual <= tol)
+    solved = here.dual_converged & (here.error.primal_residual <= tol)
     # Farkas' lemma: y'h + z'g is at most zero at any feasible point. If it is larger here than any move
     # within the radii could take away, to first order, then no feasible point is nearby.
-    weighted_violation = lane_sum(iterate.y * at.h) + lane_sum(iterate.z * at.g)
-    of_constraints = at.stationarity - jnp.where(problem.free, at.first.objective, 0)  # J'y + C'z
-    removable = lane_sum(jnp.abs(of_constraints) * _certificate_radii(problem, at.g, options))
-    violated, improved = at.violation > tol, at.violation < options.stall_progress * progress.best_violation
+    weighted_violation = lane_sum(iterate.y * here.h) + lane_sum(iterate.z * here.g)
+    of_constraints = here.stationarity - jnp.where(problem.free, here.first.objective, 0)  # J'y + C'z
+    removable = lane_sum(jnp.abs(of_constraints) * _certificate_radii(problem, here.g, options))
+    violated = here.violation > tol
+    improved = here.violation < options.stall_progress * progress.best_violation
     progress = Progress(
         certificates=jnp.where(violated & (weighted_violation > removable), progress.certificates + 1, 0),
-        best_violation=jnp.where(improved, at.violation, progress.best_violation),
+        best_violation=jnp.where(improved, here.violation, progress.best_violation),
         stalled=jnp.where(improved, 0, progress.stalled + 1 + (weighted_violation > 0)).astype(jnp.int32),
     )
     never_feasible = progress.best_violation > tol
@@ -133,7 +135,7 @@ def termination_status(
     )
     infeasible = never_feasible & ((progress.certificates >= options.infeasibility_certificates) | stuck)
     # These are all sums, which carry a NaN along. A vectorized maximum might drop it.
-    failed = ~jnp.isfinite(weighted_violation + removable + at.error.duality_gap + at.gap_tolerance)
+    failed = ~jnp.isfinite(weighted_violation + removable + here.error.duality_gap + here.gap_tolerance)
     status = jnp.select(
         [failed, solved, infeasible], [Status.FAILED, Status.SOLVED, Status.INFEASIBLE], RUNNING
     )
