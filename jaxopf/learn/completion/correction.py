@@ -80,9 +80,13 @@ class StepParameters(NamedTuple):
     @staticmethod
     def initial_logarithms(n_monitored: int) -> dict[str, Array]:
         """Return the logarithms of values that did well untrained, in validation on 30 to 1,951 buses."""
-        values = np.full(n_monitored, 1e-3), np.full(n_monitored, 0.2), np.ones(n_monitored), 2.0
-        logarithms = (jnp.asarray(np.log(value, dtype=np.float32)) for value in values)
-        return dict(zip(_STORED_KEYS.values(), logarithms, strict=True))
+        values: dict[str, np.ndarray | float] = {
+            "margin": np.full(n_monitored, 1e-3),
+            "margin_per_violation": np.full(n_monitored, 0.2),
+            "max_overshoot": np.ones(n_monitored),
+            "cost_step": 2.0,
+        }
+        return {_STORED_KEYS[name]: jnp.asarray(np.log(x, dtype=np.float32)) for name, x in values.items()}
 
 
 def subspace_projector(linear: Linearization, grid: Grid) -> Projector:
