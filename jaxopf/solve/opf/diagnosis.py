@@ -85,7 +85,8 @@ class Diagnosis:
             return "The OPF has a solution."
         lines = ["No solution of the OPF was found.", *self.flaws]
         # If no limit gives, `exceeded` holds only the loads that `shed` lists too.
-        if any(part.array != "pd" or not self.shed for part in self.exceeded):
+        repeats_shed = self.shed and all(part.array == "pd" for part in self.exceeded)
+        if self.exceeded and not repeats_shed:
             lines += ["It has one if these give:", *_listed(self.exceeded)]
         if self.shed:
             total = sum(part.amount for part in self.shed)
