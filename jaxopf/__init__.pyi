@@ -12,6 +12,7 @@ from .data.labelling import label as label
 from .data.loading import load_dataset as load_dataset
 from .data.outages import sample_outages as sample_outages
 from .data.samplers.draw import sample_loads as sample_loads
+from .data.samplers.draw import sample_scenarios as sample_scenarios
 from .data.samplers.sampler import Sampler as Sampler
 from .errors import InputError as InputError
 from .errors import InputWarning as InputWarning

@@ -358,11 +358,9 @@ class Grid:
     def replace(self, **changes: Any) -> "Grid":
         """Return a copy with some arrays changed. A scalar fills its array, and masks may be booleans."""
         for name, value in changes.items():
-            if name in ARRAYS:
+            if name not in ("name", "topology"):
+                require_array_name(name)
                 changes[name] = self._conform(name, value)
-            elif name not in ("name", "topology"):
-                near = difflib.get_close_matches(name, ARRAYS) or ARRAYS
-                raise InputError(f"A Grid has no array {name!r}. Use one of: {', '.join(near)}.")
         changed = dataclasses.replace(self, **changes)
         return with_linear_pattern(changed) if "linear" in changes else changed
 
@@ -396,15 +394,11 @@ ARRAY_DEFAULTS = {
 }
 
 
-def vmap_scenarios(
-    function: Callable[..., Any], grid: Grid, scenarios: Mapping[str, Any], *batches: Any
-) -> Any:
-    """Map `function(grid.replace(**scenario), *rows)` over a batch of scenarios with `jax.vmap`.
-
-    `scenarios` holds arrays of the grid by name. They and `batches` have the sample axis first. The grid's
-    other arrays are not batched, so whatever depends only on them is computed once.
-    """
-    return jax.vmap(lambda scenario, *rows: function(grid.replace(**scenario), *rows))(scenarios, *batches)
+def require_array_name(name: str) -> None:
+    """Raise unless a Grid has an array of this name. The message suggests similar names."""
+    if name not in ARRAYS:
+        near = difflib.get_close_matches(name, ARRAYS) or ARRAYS
+        raise InputError(f"A Grid has no array {name!r}. Use one of: {', '.join(near)}.")
 
 
 def with_linear_pattern(grid: Grid, always: bool = False) -> Grid:

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxopf.errors import brief
 from jaxopf.grid import Grid, Topology
+from jaxopf.scenarios import ScenarioRecord
 
 RESIDUALS = ("primal_residual", "dual_residual", "duality_gap")
 # The next three tables give the kind of element that each array of a Solution has a row for. They list the
@@ -224,7 +225,7 @@ class Prediction(_Record):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Unsolved:
+class Unsolved(ScenarioRecord):
     """The samples of a data set for which no solution was found.
 
     Attributes:
@@ -232,6 +233,7 @@ class Unsolved:
         status: The `Status` from the last solver that tried it.
         pd, qd: Loads in p.u.
         branch_on, gen_on: Each sample's in-service masks, or None if the grid's apply.
+        arrays: The other arrays of the grid that vary by sample, by name.
     """
 
     index: Int[Array, "batch"]
@@ -240,6 +242,7 @@ class Unsolved:
     qd: Float[Array, "batch bus"]
     branch_on: Bool[Array, "batch branch"] | None = None
     gen_on: Bool[Array, "batch gen"] | None = None
+    arrays: dict[str, Float[Array, "batch ..."]] = dataclasses.field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.index)

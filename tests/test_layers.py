@@ -14,7 +14,17 @@ import jaxopf
 
 ROOT = Path(__file__).parents[1]
 LAYERS = ["cli", "configuration", "scoring", "learn", "stress", "data", "store", "io", "terms", "solve"]
-LAYERS += ["validation", "physics", "sparse", "batching", "runtime", "solution", "grid", "errors"]
+LAYERS += [
+    "validation",
+    "physics",
+    "sparse",
+    "batching",
+    "runtime",
+    "solution",
+    "scenarios",
+    "grid",
+    "errors",
+]
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for path in (ROOT / "jaxopf").rglob("*.py")

@@ -1,4 +1,4 @@
-"""`Dataset`, which holds load scenarios with their optimal solutions, and the helpers that inspect one."""
+"""`Dataset`, which holds scenarios with their optimal solutions, and the helpers that inspect one."""
 
 import dataclasses
 import os
@@ -13,11 +13,18 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxopf.batching.chunks import join_rows, take_rows
 from jaxopf.data.formats.pglearn.export import export_pglearn
-from jaxopf.data.outages import repeated_masks
 from jaxopf.errors import InputError, InputWarning
-from jaxopf.grid import IN_SERVICE_MASKS, Grid, vmap_scenarios
+from jaxopf.grid import ARRAYS, Grid, require_array_name
 from jaxopf.runtime.notes import Notes, pytree_with_notes
 from jaxopf.runtime.settings import checked_setting, numpy_rng
+from jaxopf.scenarios import (
+    ScenarioRecord,
+    base_scenarios,
+    changed_arrays,
+    record_fields,
+    scenario_ranges,
+    vmap_scenarios,
+)
 from jaxopf.solution import Prediction, Solution, Unsolved
 from jaxopf.solve.opf.model.terms.term import Term
 from jaxopf.store.datasets import save_dataset, terms_from_records, terms_to_settings
@@ -29,20 +36,22 @@ SOLVERS = ("other", "jax", "ipopt")
 
 @pytree_with_notes("settings")
 @dataclass(frozen=True, eq=False, repr=False)
-class Dataset:
+class Dataset(ScenarioRecord):
     """Solved samples on one grid: an immutable pytree, with the sample axis first.
 
     `data[rows]` takes a slice, integers or a mask. It selects among the solved samples, and the result has no
     unsolved ones.
 
     Attributes:
-        grid: The network. Each sample replaces its loads, and its in-service masks if those are given.
+        grid: The network. Each sample replaces the arrays that `scenarios` lists.
         pd, qd: Loads in p.u.
         solution: The optima. Its cost and multipliers are None if the source has none.
         solver: The solver of each sample: 0 another project, 1 `ac_opf`, 2 `ipopt_opf`. None if unknown.
         branch_on, gen_on: Each sample's in-service masks, or None if the grid's apply.
         unsolved: The samples for which no solution was found. It is empty by default.
         settings: JSON values that say how the samples were made. They are empty under `jit` and `vmap`.
+        arrays: The other arrays of the grid that vary by sample, by name. Each is an attribute too, as in
+            `data.pmax`.
     """
 
     grid: Grid
@@ -54,15 +63,16 @@ class Dataset:
     gen_on: Bool[Array, "batch gen"] | None = None
     unsolved: Unsolved = None  # type: ignore[assignment]
     settings: Mapping[str, Any] = field(default_factory=Notes)
+    arrays: dict[str, Float[Array, "batch ..."]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not isinstance(self.settings, Notes):
             object.__setattr__(self, "settings", Notes(self.settings))
         # `pd` has no dtype when JAX fills the pytree with placeholders, such as the axes of `vmap`.
         if self.unsolved is None and hasattr(self.pd, "dtype"):
-            loads = {key: np.zeros((0, *np.shape(a)[1:]), a.dtype) for key, a in self.scenarios.items()}
+            none = {key: np.zeros((0, *np.shape(a)[1:]), a.dtype) for key, a in self.scenarios.items()}
             empty: Any = np.zeros(0, np.int32)
-            object.__setattr__(self, "unsolved", Unsolved(index=empty, status=empty, **loads))  # type: ignore[arg-type]
+            object.__setattr__(self, "unsolved", Unsolved(index=empty, status=empty, **record_fields(none)))
 
     def __len__(self) -> int:
         return len(self.pd)
@@ -75,13 +85,9 @@ class Dataset:
                 )
             if not isinstance(rows, jax.core.Tracer):
                 rows = np.asarray(rows, dtype=None if len(rows) else int)
-        by_sample = self.scenarios | {"solution": self.solution, "solver": self.solver}
+        _require_one_grid(self)
+        by_sample = record_fields(self.scenarios) | {"solution": self.solution, "solver": self.solver}
         return self.replace(**jax.device_put(take_rows(by_sample, rows)), unsolved=None)
-
-    @property
-    def scenarios(self) -> dict[str, Array]:
-        """The arrays of the grid that change by sample: `grid.replace(**row)` gives one sample's Grid."""
-        return {name: a for name in ("pd", "qd", *IN_SERVICE_MASKS) if (a := getattr(self, name)) is not None}
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -102,7 +108,9 @@ class Dataset:
         return vmap_scenarios(function, self.grid, self.scenarios, *batches)
 
     def replace(self, **changes: Any) -> "Dataset":
-        """Return a copy with some fields changed."""
+        """Return a copy with some fields changed. Any array of the grid may be given by sample."""
+        for name in changes.keys() & ARRAYS.keys() - vars(self).keys():
+            changes["arrays"] = changes.get("arrays", self.arrays) | {name: changes.pop(name)}
         return dataclasses.replace(self, **changes)
 
     def split(self, fraction: float, *, key: Any) -> tuple["Dataset", "Dataset"]:
@@ -128,21 +136,21 @@ class Dataset:
                 raise InputError(f"Data sets of different grids cannot be concatenated: {difference}.")
             if terms_to_settings(part.terms) != terms_to_settings(first.terms):
                 raise InputError("Data sets that were labelled with different terms cannot be concatenated.")
-        # If any part has its own in-service masks, the parts without them get the grid's.
-        masks = {name for part in parts for name in IN_SERVICE_MASKS if getattr(part, name) is not None}
+        # If an array varies in any part, the other parts get the grid's.
+        names = {name for part in parts for name in part.scenarios}
         absent = {name: None for part in parts for name, a in vars(part.solution).items() if a is None}
 
-        def missing_masks(samples: Dataset | Unsolved) -> dict[str, Any]:
-            missing = (name for name in masks if getattr(samples, name) is None)
-            return repeated_masks(first.grid, missing, len(samples))
+        def all_arrays(samples: Dataset | Unsolved) -> dict[str, Any]:
+            given = samples.scenarios
+            return record_fields(given | base_scenarios(first.grid, names - given.keys(), len(samples)))
 
         solved, unsolved, tried = [], [], 0
         for part in parts:
             solver = np.zeros(len(part), np.int8) if part.solver is None else part.solver
             solution = part.solution.replace(**absent)
-            solved.append(part.scenarios | missing_masks(part) | {"solution": solution, "solver": solver})
+            solved.append(all_arrays(part) | {"solution": solution, "solver": solver})
             index = np.asarray(part.unsolved.index) + tried
-            unsolved.append(dataclasses.replace(part.unsolved, index=index, **missing_masks(part.unsolved)))
+            unsolved.append(dataclasses.replace(part.unsolved, index=index, **all_arrays(part.unsolved)))
             tried += len(part) + len(part.unsolved)
         alike = all(part.settings == first.settings for part in parts)
         settings = first.settings if alike else {"parts": [part.settings for part in parts]}
@@ -151,6 +159,7 @@ class Dataset:
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write one HDF5 file atomically. `jaxopf.load_dataset` reads it."""
+        _require_one_grid(self)
         save_dataset([self], path, overwrite=overwrite)
 
     def to_pglearn(
@@ -166,6 +175,8 @@ class Dataset:
             require_samples(split, "An export")
             if split.terms:
                 raise InputError("PGLearn's layout has no place for an OPF's terms. Use `save` instead.")
+            for name in changed_arrays(split.grid, split.arrays):
+                raise InputError(f"PGLearn's layout has no place for a {name} by sample. Use `save` instead.")
         export_pglearn(splits, path, overwrite)
 
     def __repr__(self) -> str:
@@ -178,12 +189,23 @@ def require_samples(data: Any, purpose: str) -> None:
         raise InputError(f"{purpose} takes a Dataset, not a {type(data).__name__}. See jaxopf.label.")
     if not len(data):
         raise InputError(f"{purpose} needs solved samples, but {data} has none. Try loads nearer nominal.")
+    _require_one_grid(data)
 
 
-def varied_outages(data: Dataset) -> list[str]:
-    """Return the names of the in-service masks in which some sample differs from the data set's grid."""
-    usual = repeated_masks(data.grid, (name for name in IN_SERVICE_MASKS if name in data.scenarios), 1)
-    return [name for name, mask in usual.items() if np.any(np.asarray(data.scenarios[name]) != mask)]
+def _require_one_grid(data: Dataset) -> None:
+    """Raise if an array of the data set's grid has a sample axis, or one of its scenarios has none."""
+    for name, (_, rank) in ARRAYS.items():
+        if np.ndim(getattr(data.grid, name)) > rank + np.ndim(data.pd) - 2:
+            raise InputError(
+                f"A Dataset's grid is one network, but its {name} has a sample axis. Give that as "
+                f"label(grid, pd, qd, {name}=...), or as data.replace({name}=...)."
+            )
+    for name, array in data.arrays.items():
+        require_array_name(name)
+        if np.shape(array) != (
+            needed := (*np.shape(data.pd)[:-1], *getattr(data.grid, name).shape[-ARRAYS[name][1] :])
+        ):
+            raise InputError(f"The Dataset's {name} has shape {np.shape(array)}, but needs {needed}.")
 
 
 def optimal_predictions(data: Dataset) -> Prediction:
@@ -213,6 +235,10 @@ class LoadRange(NamedTuple):
     @classmethod
     def of(cls, data: Dataset) -> "LoadRange":
         """Return the range of the loads in a data set."""
-        # NumPy does the reduction unless the loads are traced. JAX would compile for each number of samples.
-        pd, qd = jax.device_get((data.pd, data.qd))
-        return cls(*jax.device_put((pd.min(0), pd.max(0), qd.min(0), qd.max(0))))
+        ranges = scenario_ranges({"pd": data.pd, "qd": data.qd})
+        return cls(*jax.device_put((*ranges["pd"], *ranges["qd"])))
+
+    @property
+    def ranges(self) -> dict[str, tuple[Array, Array]]:
+        """The same limits as (lower, upper) by the name of the array."""
+        return {"pd": (self.pd_min, self.pd_max), "qd": (self.qd_min, self.qd_max)}

@@ -3,12 +3,11 @@
 Each finished part is a small data set in a folder beside the output. Killing a process while it appends to an
 HDF5 file can corrupt the file, so the output is written only at the end, by joining the parts.
 
-A run's plan is the settings that determine its samples: a hash of the grid, the sampler, the seed, the
-solver, the terms and the number of outages. The folder holds it as JSON, and only the same plan resumes.
+A run's plan is the settings that determine its samples: a hash of the grid, the samplers, the number
+of outages, the seed, the solver and the terms. The folder holds it as JSON, and only the same plan resumes.
 """
 
 import contextlib
-import dataclasses
 import json
 import os
 import shutil
@@ -21,11 +20,9 @@ import jax
 import numpy as np
 
 from jaxopf.data.dataset import Dataset
-from jaxopf.data.labelling import Solver, checked_scenarios, label_scenarios
-from jaxopf.data.outages import Outages
-from jaxopf.data.samplers.catalog import SAMPLERS
-from jaxopf.data.samplers.draw import load_batches
-from jaxopf.data.samplers.sampler import Loads, Sampler
+from jaxopf.data.labelling import Solver, label_scenarios
+from jaxopf.data.samplers.recipe import Recipe, Vary
+from jaxopf.data.samplers.sampler import Sampler
 from jaxopf.errors import InputError, InputWarning
 from jaxopf.grid import Grid
 from jaxopf.runtime.atomic import PathLike, as_path, atomic_path, cannot_write, check_target
@@ -40,6 +37,7 @@ from jaxopf.store.container import NewerFileError
 from jaxopf.store.datasets import parts_folder, read_fields, read_summary, save_dataset, terms_to_settings
 from jaxopf.store.identity import digest, topology_digest
 from jaxopf.store.versions import with_default_settings
+from jaxopf.validation.scenarios import checked_scenarios
 
 # The files that the folder holds beside the parts.
 _PLAN, _LOCK = "plan.json", "lock"
@@ -59,9 +57,10 @@ def generate(
     overwrite: bool = False,
     progress: bool = False,
     outages: int = 0,
+    vary: Vary = (),
     **settings: Any,
 ) -> dict[str, int]:
-    """Write the data set of `label(grid, *sample_loads(grid, n, key=seed))` to a file.
+    """Write the data set of `label(grid, **sample_scenarios(grid, n, key=seed))` to a file.
 
     If the run is interrupted, the same call resumes it.
 
@@ -71,9 +70,7 @@ def generate(
             that calls this needs the `if __name__ == "__main__"` guard.
         scheduler: The address of a Dask scheduler, whose workers then do the labelling.
         overwrite: Whether to replace the output, and to discard the parts of a run with other settings.
-        outages: The number of elements that go out in each sample. They are drawn as by
-            `sample_outages(grid, n, key=seed, k=outages)`.
-        settings: The sampler's settings, as in `sample_loads`.
+        sampler, vary, outages, settings: What is drawn, as in `sample_scenarios`.
 
     Returns:
         How many samples are "solved" and "unsolved", and how many were "resumed" from an earlier run.
@@ -84,35 +81,28 @@ def generate(
     workers = checked_setting("workers", workers, int | None, at_least=1)
     if workers and scheduler is not None:
         raise InputError("A Dask cluster has its own workers. Give either workers or a scheduler.")
-    chosen, path = SAMPLERS.make(sampler, settings), as_path(path)
-    outage_count = checked_setting("outages", outages, int, at_least=0)
-    contingencies = Outages(grid, key, outages) if outage_count else None
+    recipe, path = Recipe.of(sampler, settings, vary, outages), as_path(path)
+    size, chosen = _part_size(grid), recipe.sampler
+    # All scenarios are drawn in this process, in order, so they do not depend on the number of workers.
+    batches = recipe.batches(grid, key, n, size)
     plan = Notes(
         {
             "grid": digest((np.frombuffer(topology_digest(grid.topology).encode(), np.uint8), grid)),
-            "sampler": chosen.name,
-            "sampler_settings": dataclasses.asdict(chosen),
+            **recipe.to_settings(),
             "seed": seed,
             "solver": checked_setting("solver", solver, Solver),
         }
         | terms_to_settings(terms)
-        | ({"outages": outages} if outages else {})
     )
     if not overwrite and (counts := _finished_counts(path, plan, chosen, n)):
         return counts | {"resumed": n}
 
-    size = _part_size(grid)
     with _workspace(check_target(path, overwrite), plan, chosen, overwrite) as folder:
         files = {start: folder / f"{start}-{min(start + size, n)}.h5" for start in range(0, n, size)}
         missing = {start for start, file in files.items() if not _is_intact(file)}
         resumed, host_grid = n - sum(min(size, n - start) for start in missing), jax.device_get(grid)
-        # All loads are drawn here, in order, so they do not depend on the number of workers.
-        batches = zip(files, load_batches(chosen, grid, key, n, size), strict=True) if missing else ()
-        jobs = (
-            (start, host_grid, _scenarios(start, loads, contingencies), plan)
-            for start, loads in batches
-            if start in missing
-        )
+        drawn = zip(files, batches, strict=True) if missing else ()
+        jobs = ((start, host_grid, scenarios, plan) for start, scenarios in drawn if start in missing)
         workers = workers or (local_cores() if jax.default_backend() == "cpu" else 1)
         results = run_jobs(_label_part, jobs, max(1, min(workers, len(missing))), scheduler)
         with progress_bar("Labelling", n, progress, done=resumed) as advance, contextlib.closing(results):
@@ -131,12 +121,6 @@ def _part_size(grid: Grid) -> int:
     so that a part is seconds of work rather than hours.
     """
     return 16 * min(16, max(1, 2048 // grid.n_bus))
-
-
-def _scenarios(start: int, loads: Loads, outages: Outages | None) -> dict[str, Any]:
-    """Return the loads and in-service masks of the part that begins at sample number `start`."""
-    masks = outages.masks(range(start, start + len(loads[0]))) if outages else {}
-    return {"pd": loads[0], "qd": loads[1], **masks}
 
 
 def _label_part(job: Any) -> tuple[int, Dataset]:

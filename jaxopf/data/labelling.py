@@ -1,6 +1,5 @@
-"""Label load scenarios with their AC-OPF solutions, from the batched JAX solver or from Ipopt."""
+"""Label scenarios with their AC-OPF solutions, from the batched JAX solver or from Ipopt."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
@@ -9,42 +8,43 @@ import numpy as np
 
 from jaxopf.batching.chunks import chunk_size_for, count_rows, in_chunks, one_by_one, take_rows
 from jaxopf.data.dataset import SOLVERS, Dataset
-from jaxopf.errors import InputError, InputWarning
-from jaxopf.grid import ARRAYS, IN_SERVICE_MASKS, Grid, require_grid, vmap_scenarios
+from jaxopf.grid import Grid, require_grid
 from jaxopf.runtime.settings import checked_setting
 from jaxopf.runtime.text import progress_bar
+from jaxopf.scenarios import Scenarios, record_fields, vmap_scenarios
 from jaxopf.solution import Solution, Status, Unsolved
 from jaxopf.solve.inputs import checked_grid
 from jaxopf.solve.opf.api import ac_opf, ipopt_opf
 from jaxopf.solve.opf.model.terms.checks import Terms
 from jaxopf.solve.opf.solvers.ipopt.solver import ipopt_missing
 from jaxopf.store.datasets import terms_from_records, terms_to_settings
+from jaxopf.validation.scenarios import checked_scenarios, warn_if_in_megawatts
 
 Solver = Literal["auto", "jax", "ipopt"]
 
 
 def label(
     grid: Grid,
-    pd: Any,
-    qd: Any,
+    pd: Any = None,
+    qd: Any = None,
     *,
     solver: Solver = "auto",
-    branch_on: Any = None,
-    gen_on: Any = None,
     terms: Terms = (),
     progress: bool = False,
+    **arrays: Any,
 ) -> Dataset:
     """Solve the AC-OPF of each scenario. It runs on the host, and compiles once for any number of samples.
 
     Solved samples keep their order. The others are in `unsolved`, with their positions and status.
 
     Args:
-        pd, qd: Loads in p.u., of shape (sample, bus).
+        pd, qd: Loads in p.u., of shape (sample, bus). The default is the grid's.
         solver: "jax" for `ac_opf`, "ipopt" for `ipopt_opf`, or "auto". "auto" runs `ac_opf`, and then
             Ipopt, if it is installed, on each sample that was neither solved nor found infeasible.
-        branch_on, gen_on: In-service masks with a row for each sample, in place of the grid's.
         terms: Built-in terms of the OPF, such as `LoadShedding`. The data set records them.
         progress: Whether to show a bar on standard error.
+        arrays: Any other arrays of the grid that vary, with the sample axis first, such as `pmax`, `cost_p`,
+            or the in-service masks `branch_on` and `gen_on`.
 
     Example:
         >>> grid = jaxopf.load_grid("pglib_opf_case14_ieee")
@@ -54,21 +54,15 @@ def label(
     """
     require_grid(grid, "label")
     solver = checked_setting("solver", solver, Solver)
-    scenarios = checked_scenarios(grid, pd=pd, qd=qd, branch_on=branch_on, gen_on=gen_on)
+    scenarios = checked_scenarios(grid, pd=pd, qd=qd, **arrays)
     settings = {"solver": solver} | terms_to_settings(terms)
-    least, capacity = scenarios["pd"][:, grid.topology.bus_on].sum(1).min(), np.asarray(grid.pmax).sum()
-    if least > capacity:
-        message = (
-            f"Every scenario's load is at least {least:.4g} p.u., and the generators have {capacity:.4g}. "
-            "If the loads are in MW, divide them by grid.base_mva."
-        )
-        warnings.warn(message, InputWarning, stacklevel=2)
+    warn_if_in_megawatts(grid, scenarios)
     with progress_bar("Labelling", count_rows(scenarios), progress) as advance:
         return jax.device_put(label_scenarios(grid, scenarios, settings, advance))
 
 
 def label_scenarios(
-    grid: Grid, scenarios: Mapping[str, Any], settings: Mapping[str, Any], advance: Callable[[int], None]
+    grid: Grid, scenarios: Scenarios, settings: Mapping[str, Any], advance: Callable[[int], None]
 ) -> Dataset:
     """Solve checked scenarios, and return a Dataset in NumPy with the failed ones in its `unsolved`.
 
@@ -77,46 +71,21 @@ def label_scenarios(
     terms = terms_from_records(settings.get("terms", ()))
     solutions, solved_by = solve_scenarios(grid, scenarios, settings["solver"], advance, terms)
     good = np.asarray(solutions.converged)
-    solved = take_rows({**scenarios, "solution": solutions, "solver": solved_by}, good)
-    failed = take_rows({**scenarios, "status": solutions.status, "index": np.arange(len(good))}, ~good)
+    fields = record_fields(scenarios)
+    solved = take_rows(fields | {"solution": solutions, "solver": solved_by}, good)
+    failed = take_rows(fields | {"status": solutions.status, "index": np.arange(len(good))}, ~good)
     return Dataset(grid, **solved, unsolved=Unsolved(**failed), settings=settings)
 
 
-def checked_scenarios(grid: Grid, **given: Any) -> dict[str, np.ndarray]:
-    """Check a caller's loads and in-service masks, and return them in NumPy, without masks that are None.
-
-    Each array must be finite and have the shape (sample, element), with the same number of samples in all.
-    """
-    scenarios: dict[str, np.ndarray] = {}
-    for name, value in given.items():
-        if value is None and name in IN_SERVICE_MASKS:
-            continue
-        if isinstance(value, jax.core.Tracer):
-            raise InputError("This runs on the host and cannot be traced. Under jit or vmap, use ac_opf.")
-        array, axis = np.asarray(value, dtype=float), ARRAYS[name][0]
-        rows = count_rows(scenarios) if scenarios else "samples"
-        width = getattr(grid, f"n_{axis}")
-        has_samples = array.ndim == 2 and len(array) > 0
-        if not has_samples or array.shape[1] != width or rows not in ("samples", len(array)):
-            raise InputError(
-                f"{name} has shape {array.shape}, but needs ({rows}, {width}): a column for each {axis}."
-            )
-        if not np.isfinite(array).all():
-            row, column = np.argwhere(~np.isfinite(array))[0]
-            raise InputError(f"{name}[{row}, {column}] is {array[row, column]}, but must be finite.")
-        scenarios[name] = array > 0 if name in IN_SERVICE_MASKS else array
-    return scenarios
-
-
 @jax.jit
-def batched_ac_opf(grid: Grid, scenarios: Mapping[str, Any], terms: Terms = ()) -> Solution:
+def batched_ac_opf(grid: Grid, scenarios: Scenarios, terms: Terms = ()) -> Solution:
     """Solve the AC-OPF of a batch of scenarios. `Solution.terms` is dropped, as data sets do not hold it."""
     return vmap_scenarios(lambda grid: ac_opf(grid, terms=terms), grid, scenarios).replace(terms=None)
 
 
 def solve_scenarios(
     grid: Grid,
-    scenarios: Mapping[str, Any],
+    scenarios: Scenarios,
     solver: Solver,
     advance: Callable[[int], None],
     terms: Terms = (),

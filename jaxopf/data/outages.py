@@ -1,6 +1,6 @@
 """Draw random N-k contingencies: outages of branches and generators that split no island."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any, Literal
 
@@ -12,14 +12,10 @@ from jaxopf.errors import InputError
 from jaxopf.grid import IN_SERVICE_MASKS, REFERENCE, Grid, islands, require_grid
 from jaxopf.physics.models import branch_in_service, gen_in_service
 from jaxopf.runtime.settings import as_key, checked_setting
+from jaxopf.scenarios import base_scenarios
 
 Elements = Literal["both", "branches", "generators"]
 Masks = tuple[Bool[Array, "batch branch"], Bool[Array, "batch gen"]]
-
-
-def repeated_masks(grid: Grid, names: Iterable[str], count: int) -> dict[str, np.ndarray]:
-    """Return the named in-service masks of the grid as booleans, repeated for `count` samples."""
-    return {name: np.tile(np.asarray(getattr(grid, name)) > 0, (count, 1)) for name in names}
 
 
 class Outages:
@@ -40,7 +36,7 @@ class Outages:
 
     def masks(self, samples: range) -> dict[str, np.ndarray]:
         """Return the masks `branch_on` and `gen_on`, with a row for each of these sample numbers."""
-        masks = repeated_masks(self.grid, IN_SERVICE_MASKS, len(samples))
+        masks = base_scenarios(self.grid, IN_SERVICE_MASKS, len(samples))
         for row, sample in enumerate(samples):
             for name, out in self._draw(np.random.default_rng([*self.seed, sample])).items():
                 masks[name][row, out] = False

@@ -1,6 +1,6 @@
 """Run a proxy on many scenarios, in chunks of one size, so that it compiles once and memory is bounded."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -8,13 +8,12 @@ import jax
 import numpy as np
 
 from jaxopf.batching.chunks import chunk_size, in_chunks, one_by_one
-from jaxopf.grid import Grid, vmap_scenarios
+from jaxopf.grid import Grid
 from jaxopf.learn.method import Method
 from jaxopf.learn.proxy import Predicting, Proxy, State
+from jaxopf.scenarios import Scenarios, vmap_scenarios
 from jaxopf.solution import Prediction
-from jaxopf.stress.predictor import Predictor
-
-Scenarios = Mapping[str, Any]
+from jaxopf.stress.predictor import Predictor, accepted_arrays
 
 _MAX_BUS_TILES = 2**17  # the largest product of buses and tiles in a chunk, which bounds its memory
 
@@ -30,23 +29,34 @@ def prediction_chunk_size(scenarios: Scenarios, tiles: int = Method._tiles) -> i
     return chunk_size(max(1, min(wanted, tiles, _MAX_BUS_TILES // buses)))
 
 
-def predict_all(proxy: Predictor, scenarios: Scenarios, advance: Callable[[int], None] | None = None) -> Any:
+def predict_all(
+    proxy: Predictor,
+    scenarios: Scenarios,
+    advance: Callable[[int], None] | None = None,
+    grid: Grid | None = None,
+) -> Any:
     """Return every scenario's Prediction, as one batch of NumPy arrays.
 
-    A Proxy gets each scenario's outages too, and a plain function only its loads. A function that JAX cannot
-    trace is called on one scenario at a time. `advance` is called with the size of each finished chunk.
+    A Proxy gets each scenario whole. A plain function gets the loads, and the other arrays that it has
+    keywords for. It needs the scenarios' `grid`, and is called on one at a time if JAX cannot trace it.
+    `advance` is called with the size of each finished chunk.
     """
     if isinstance(proxy, Proxy):
         predict = partial(_predict, proxy.method, proxy.state, proxy.grid)
         return in_chunks(predict, scenarios, prediction_chunk_size(scenarios, proxy.method._tiles), advance)
-    loads, batched = (scenarios["pd"], scenarios["qd"]), jax.jit(jax.vmap(lambda loads: proxy(*loads)))
+    accepted = () if grid is None else accepted_arrays(proxy, grid, scenarios)
+    rows = scenarios["pd"], scenarios["qd"], {name: scenarios[name] for name in accepted}
+
+    def predict_one(row: Any) -> Any:
+        return proxy(row[0], row[1], **row[2])
+
     try:
-        return in_chunks(batched, loads, prediction_chunk_size(scenarios), advance)
+        return in_chunks(jax.jit(jax.vmap(predict_one)), rows, prediction_chunk_size(scenarios), advance)
     except Exception:
         # NumPy, Ipopt and other frameworks each reject a JAX tracer with an exception of their own. A real
         # error in the function is raised again by the call below.
         pass
-    return one_by_one(lambda loads: proxy(*loads), loads, advance)
+    return one_by_one(predict_one, rows, advance)
 
 
 @partial(jax.jit, static_argnums=0)

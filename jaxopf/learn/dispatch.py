@@ -1,27 +1,33 @@
 """Feasible dispatch from any proxy: check each prediction, and solve the OPF only where the check fails."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxopf.batching.chunks import count_rows, in_chunks, take_rows
-from jaxopf.data.labelling import checked_scenarios, solve_scenarios
-from jaxopf.errors import InputError
-from jaxopf.grid import Grid, require_grid, vmap_scenarios
-from jaxopf.learn.batched import Scenarios, predict_all, prediction_chunk_size
+from jaxopf.data.labelling import solve_scenarios
+from jaxopf.errors import InputError, InputWarning
+from jaxopf.grid import Grid, require_grid
+from jaxopf.learn.batched import predict_all, prediction_chunk_size
 from jaxopf.learn.proxy import CheckedPrediction, Proxy, checked_prediction
+from jaxopf.learn.training_range import find_outside
 from jaxopf.physics.limits import FEASIBLE
 from jaxopf.runtime.settings import checked_setting
 from jaxopf.runtime.text import progress_bar
+from jaxopf.scenarios import Scenarios, vmap_scenarios
 from jaxopf.solution import Prediction, Solution
 from jaxopf.solve.inputs import checked_grid
 from jaxopf.solve.power_flow.solver import power_flow_at
 from jaxopf.stress.predictor import Predictor, set_points
+from jaxopf.validation.scenarios import checked_scenarios, warn_if_in_megawatts
+
+Outside = Literal["warn", "solve", "keep"]
 
 
 @jax.tree_util.register_dataclass
@@ -30,22 +36,24 @@ class Dispatch(Solution):
     """A batch of operating points, with costs but no multipliers. A point is feasible if it has `converged`.
 
     Attributes:
-        exact: True where the prediction failed its check, so that the other fields come from `ac_opf`.
+        exact: True where the prediction was not kept, so that the other fields come from `ac_opf`.
+        outside: True where the scenario lies outside the range that a Proxy was trained on.
     """
 
     exact: Bool[Array, "batch"]
+    outside: Bool[Array, "batch"]
 
 
 def dispatch(
     proxy: Predictor,
-    pd: Any,
-    qd: Any,
+    pd: Any = None,
+    qd: Any = None,
     *,
-    branch_on: Any = None,
-    gen_on: Any = None,
     grid: Grid | None = None,
     tol: float = FEASIBLE,
+    outside: Outside = "warn",
     progress: bool = False,
+    **arrays: Any,
 ) -> Dispatch:
     """Predict each scenario, keep the power flow at its set-points if it is feasible, or else run `ac_opf`.
 
@@ -53,11 +61,13 @@ def dispatch(
     would make all the scenarios that are batched with it pay for an OPF.
 
     Args:
-        proxy: A Proxy, or any function from one scenario's (pd, qd) to a Prediction.
-        pd, qd: Loads in p.u., as (sample, bus).
-        branch_on, gen_on: In-service masks by sample, in place of the grid's.
+        proxy: A Proxy, or any function from one scenario's (pd, qd) to a Prediction. A function also gets
+            those of `arrays` that it has keywords for.
+        pd, qd, arrays: The scenarios, as in `label`.
         grid: The grid, which is needed if `proxy` is a plain function. A Proxy has its own.
         tol: The largest violation of the power balance or of a limit that passes, in p.u. or radians.
+        outside: What to do with scenarios outside a Proxy's training range, where a feasible prediction may
+            cost far more than the optimum: "warn" of them, "solve" them exactly, or "keep" them in silence.
         progress: Whether to show bars on standard error.
 
     Example:
@@ -70,19 +80,31 @@ def dispatch(
         True True
     """
     grid, tol = _grid_of(proxy, grid), checked_setting("tol", tol, float, at_least=0)
-    scenarios = checked_scenarios(grid, pd=pd, qd=qd, branch_on=branch_on, gen_on=gen_on)
+    scenarios = checked_scenarios(grid, pd=pd, qd=qd, **arrays)
+    outside = checked_setting("outside", outside, Outside)
+    warn_if_in_megawatts(grid, scenarios)
+    is_outside: Any = np.zeros(count_rows(scenarios), bool)
+    if isinstance(proxy, Proxy):
+        is_outside, furthest = find_outside(proxy, scenarios)
+        if outside == "warn" and furthest:
+            message = (
+                f"{is_outside.sum()} of {len(is_outside)} scenarios are outside the training range, where a "
+                "feasible point may cost far more than the optimum. The furthest is sample "
+                f'{furthest.sample}: {furthest.describe(grid)}. To solve those exactly, pass outside="solve".'
+            )
+            warnings.warn(message, InputWarning, stacklevel=2)
     with progress_bar("Predicting", count_rows(scenarios), progress) as advance:
         checked = _check_all(proxy, grid, scenarios, advance)
     # A power flow's residual ignores the limits, so it would not measure feasibility.
     flow = checked.flow.replace(primal_residual=None)
     fields = {name: array for name, array in vars(flow).items() if array is not None}
-    exact = ~(checked.violation <= tol)
+    exact = ~(checked.violation <= tol) | (is_outside & (outside == "solve"))
     if exact.any():
         with progress_bar("Solving the rest", int(exact.sum()), progress) as advance:
             optima = solve_scenarios(grid, take_rows(scenarios, exact), "jax", advance)[0]
         for name in fields.keys() - {"dead"}:  # which buses are dead does not depend on the solver
             fields[name][exact] = getattr(optima, name)
-    return jax.device_put(Dispatch(**fields, exact=exact))
+    return jax.device_put(Dispatch(**fields, exact=exact, outside=is_outside))
 
 
 def _grid_of(proxy: Predictor, grid: Grid | None) -> Grid:
@@ -103,8 +125,8 @@ def _check_all(
     proxy: Predictor, grid: Grid, scenarios: Scenarios, advance: Callable[[int], None]
 ) -> CheckedPrediction:
     """Predict each scenario, and return the checked power flow at its set-points, as NumPy arrays."""
-    predictions = predict_all(proxy, scenarios, advance)
-    # A prediction's own check is trusted only from a Proxy, which made it on this grid with these outages.
+    predictions = predict_all(proxy, scenarios, advance, grid)
+    # A prediction's own check is trusted only from a Proxy, which made it on this grid for these scenarios.
     if isinstance(proxy, Proxy) and isinstance(predictions, CheckedPrediction):
         return predictions
     guess = set_points(predictions, grid, batch_axes=1).replace(vm=predictions.vm, va=predictions.va)

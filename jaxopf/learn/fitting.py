@@ -68,4 +68,5 @@ def load_proxy(path: PathLike, *, method: type[Method] | None = None) -> Proxy:
         chosen = kind(**model.settings)
     except InputError as error:
         raise InputError(f"{path}: {error} Upgrade jaxopf, or pass your own class as `method`.") from None
-    return jax.device_put(Proxy(chosen, model.grid, model.state, LoadRange(*model.load_range), model.info))
+    load_range = LoadRange(*model.load_range)
+    return jax.device_put(Proxy(chosen, model.grid, model.state, load_range, model.info, model.ranges))

@@ -19,18 +19,17 @@ models can also be loaded by name and trained from the command line.
 """
 
 import abc
-import warnings
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import jax
 from jax import Array
 
-from jaxopf.data.dataset import Dataset, LoadRange, varied_outages
-from jaxopf.errors import InputWarning
-from jaxopf.grid import Grid
+from jaxopf.data.dataset import Dataset, LoadRange
+from jaxopf.grid import IN_SERVICE_MASKS, Grid
 from jaxopf.learn.proxy import Proxy, State
 from jaxopf.runtime.settings import Settings
+from jaxopf.scenarios import LOADS, base_scenarios, scenario_ranges
 from jaxopf.solution import Prediction
 
 
@@ -40,6 +39,8 @@ class Method(Settings, abc.ABC):
 
     # `evaluate` and `dispatch` predict at most this many tiles in one call. A tile is 16 samples on a CPU.
     _tiles: ClassVar[int] = 16
+    # The lowest format version whose releases can use this method's state, if only the loads varied.
+    _format_version: ClassVar[int] = 1
 
     @abc.abstractmethod
     def fit(self, train: Dataset, key: Array, progress: bool = False) -> Proxy:
@@ -54,21 +55,15 @@ class Method(Settings, abc.ABC):
     def predict(self, state: State, grid: Grid, pd: Array, qd: Array) -> Prediction:
         """Return one scenario's Prediction, or a subclass with more fields that is registered as a pytree.
 
-        JAX traces this function, so it must be pure. `grid` already carries `pd` and `qd`. Only the settings,
+        JAX traces this function, so it must be pure. `grid` carries the whole scenario. Only the settings,
         `grid.topology` and the shapes in `state` are concrete. If `fit` determines a value that must be
         concrete here, it can make it a setting, by returning the proxy of `dataclasses.replace(self, ...)`.
         """
 
     def proxy(self, train: Dataset, state: State, **info: Any) -> Proxy:
         """Wrap a fitted state in a Proxy. `info` takes JSON values and arrays, such as the loss's history."""
-        arrays = jax.device_put((train.grid, state, LoadRange.of(train)))
-        return Proxy(self, *arrays, info={"samples": len(train), "data": train.settings} | info)  # type: ignore[misc]
-
-
-def warn_of_outages(method: Method, train: Dataset) -> None:
-    """Warn if outages vary between the samples. A method that learns from the loads alone calls this."""
-    for mask in varied_outages(train):
-        message = (
-            f"{method.name} ignores the samples' {mask}, so it mixes their outages. Fit a model for each."
-        )
-        warnings.warn(message, InputWarning, stacklevel=4)
+        others = {name: array for name, array in train.scenarios.items() if name not in LOADS}
+        ranges = scenario_ranges(base_scenarios(train.grid, IN_SERVICE_MASKS, 1) | others)
+        grid, state, ranges = jax.device_put((train.grid, state, ranges))
+        notes = {"samples": len(train), "data": train.settings} | info
+        return Proxy(self, grid, state, LoadRange.of(train), notes, ranges)

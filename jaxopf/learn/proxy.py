@@ -1,4 +1,4 @@
-"""`Proxy`, a fitted map from loads to a Prediction, and the richer predictions that some methods return."""
+"""`Proxy`, a fitted map from a scenario to a Prediction, and the richer predictions of some methods."""
 
 import dataclasses
 import os
@@ -10,19 +10,22 @@ from typing import Any, ClassVar, Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Shaped
+from jaxtyping import Array, Bool, Float
 
 from jaxopf import physics
 from jaxopf.data.dataset import LoadRange
 from jaxopf.errors import InputError
-from jaxopf.grid import Grid
+from jaxopf.grid import Grid, require_array_name
 from jaxopf.physics.equations import checked_arrays
 from jaxopf.physics.limits import FEASIBLE
 from jaxopf.runtime.notes import Notes, pytree_with_notes
+from jaxopf.scenarios import Ranges, changed_arrays
 from jaxopf.solution import Prediction, Solution
 from jaxopf.solve.power_flow.precision import default_tol
 from jaxopf.store.identity import grid_difference
 from jaxopf.store.models import StoredModel, write_model
+from jaxopf.store.versions import SCENARIOS_VERSION
+from jaxopf.validation.scenarios import as_numbers
 
 State = dict[str, Any]
 
@@ -78,6 +81,7 @@ class Predicting(Protocol):
 
     __dataclass_fields__: ClassVar[dict[str, Any]]
     _tiles: ClassVar[int]
+    _format_version: ClassVar[int]
 
     @property
     def name(self) -> str: ...
@@ -88,7 +92,7 @@ class Predicting(Protocol):
 @pytree_with_notes("info", static=("method",))
 @dataclass(frozen=True, eq=False, repr=False)
 class Proxy:
-    """A fitted map from loads to a Prediction: an immutable pytree.
+    """A fitted map from a scenario to a Prediction: an immutable pytree.
 
     Attributes:
         method: The method that fitted it, with its settings.
@@ -96,6 +100,8 @@ class Proxy:
         state: The learned parameters: arrays in nested dicts, lists and plain tuples.
         load_range: The least and greatest load of each bus in the training set.
         info: JSON values about its training. They are empty under `jit` and `vmap`.
+        ranges: The (least, greatest) training values of the in-service masks, and of each other array that
+            varied, by name. A model of an earlier release has none.
     """
 
     method: Predicting
@@ -103,29 +109,30 @@ class Proxy:
     state: State
     load_range: LoadRange
     info: Mapping[str, Any] = field(default_factory=Notes)
+    ranges: Ranges = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not isinstance(self.info, Notes):
             object.__setattr__(self, "info", Notes(self.info))
 
-    def __call__(
-        self,
-        pd: Float[Array, "bus"],
-        qd: Float[Array, "bus"],
-        *,
-        branch_on: Shaped[Array, "branch"] | None = None,
-        gen_on: Shaped[Array, "gen"] | None = None,
-    ) -> Prediction:
-        """Predict one scenario from its loads in p.u. It works under jit, vmap and grad.
+    @property
+    def training_ranges(self) -> dict[str, tuple[Array, Array]]:
+        """The (least, greatest) training values by array: `load_range` and `ranges` together."""
+        return self.load_range.ranges | dict(self.ranges)
 
-        `branch_on` and `gen_on` replace the grid's in-service masks. They have no effect on a method that
-        learns from loads alone.
+    def __call__(self, pd: Float[Array, "bus"], qd: Float[Array, "bus"], **arrays: Any) -> Prediction:
+        """Predict one scenario. It works under jit, vmap and grad.
+
+        Args:
+            pd, qd: Loads in p.u.
+            arrays: Any other arrays of the grid, such as `pmax`, `cost_p` or `branch_on`. The default is the
+                grid's. A method learns how to respond only to those that varied in its training.
         """
-        given = {"pd": pd, "qd": qd, "branch_on": branch_on, "gen_on": gen_on}
-        given = {name: array for name, array in given.items() if array is not None}
-        scenario = {
-            name: a if isinstance(a, jax.Array) else np.asarray(a, float) for name, a in given.items()
-        }
+        scenario = {}
+        for name, array in ({"pd": pd, "qd": qd} | arrays).items():
+            require_array_name(name)
+            if array is not None:
+                scenario[name] = array if isinstance(array, jax.Array) else as_numbers(self.grid, name, array)
         return _predict(self.method, self.state, self.grid, scenario)
 
     def replace(self, **changes: Any) -> "Proxy":
@@ -144,8 +151,11 @@ class Proxy:
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write one HDF5 file atomically. `jaxopf.load_proxy` reads it."""
         settings = dataclasses.asdict(self.method)
-        model = StoredModel(self.method.name, settings, self.grid, self.state, self.load_range, self.info)
-        write_model(model, path, overwrite)
+        learned = self.grid, self.state, self.load_range, self.info, self.ranges
+        # An earlier release would predict from the loads alone, so it must refuse a model of other arrays.
+        ends = {name: np.stack(ends) for name, ends in self.ranges.items()}
+        version = SCENARIOS_VERSION if changed_arrays(self.grid, ends) else self.method._format_version
+        write_model(StoredModel(self.method.name, settings, *learned), path, overwrite, version)
 
     def __repr__(self) -> str:
         return f"Proxy({self.method}, {self.grid.name!r})"

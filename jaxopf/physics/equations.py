@@ -42,15 +42,15 @@ class Flows(NamedTuple):
 def checked_arrays(grid: Grid, **arrays: Any) -> list[Array]:
     """Return the given arrays as floats, in order. Raise InputError if one is not shaped for one scenario.
 
-    An array that is named after a field of `Grid` needs that field's length. Any other needs one entry a bus.
+    An array that is named after a field of `Grid` needs that field's shape. Any other needs one entry a bus.
     """
     for name, array in arrays.items():
-        axis = ARRAYS[name][0] if name in ARRAYS else "bus"
-        rows, what = getattr(grid, f"n_{axis}"), "generator" if axis == "gen" else axis
-        if np.shape(array) != (rows,):
+        axis, rank = ARRAYS.get(name, ("bus", 1))
+        shape = (grid.topology.sizes[axis], *(np.shape(getattr(grid, name))[1 - rank :] if rank > 1 else ()))
+        if np.shape(array) != shape:
             raise InputError(
-                f"{name} has shape {np.shape(array)}, but needs one entry for each {what}: ({rows},). "
-                "For a batch of scenarios, use jax.vmap."
+                f"{name} has shape {np.shape(array)}, but needs one entry for each "
+                f"{'generator' if axis == 'gen' else axis}: {shape}. For a batch of scenarios, use jax.vmap."
             )
     return [jnp.asarray(array) * 1.0 for array in arrays.values()]
 

@@ -13,9 +13,10 @@ from matplotlib.figure import Figure
 from jaxopf.batching.chunks import take_rows
 from jaxopf.data.dataset import Dataset
 from jaxopf.data.labelling import solve_scenarios
-from jaxopf.learn.batched import Scenarios, predict_all, prediction_chunk_size
+from jaxopf.learn.batched import predict_all, prediction_chunk_size
 from jaxopf.learn.dispatch import dispatch
 from jaxopf.learn.proxy import Proxy
+from jaxopf.scenarios import Scenarios
 from jaxopf.scoring.metrics import LEGEND, METRICS, Report, percent_above
 
 _ROUNDS = 2  # each function is timed this many times, and the quickest counts

@@ -13,14 +13,16 @@ import numpy as np
 from jax import Array
 
 from jaxopf.batching.chunks import chunk_size, in_chunks
+from jaxopf.data.consistency import warn_if_mislabelled
 from jaxopf.data.dataset import Dataset, optimal_predictions, require_samples, warn_if_labelled_with_terms
 from jaxopf.data.labelling import solve_with_fallback
 from jaxopf.errors import InputError
-from jaxopf.grid import Grid, vmap_scenarios
-from jaxopf.learn.batched import Scenarios, predict_all
+from jaxopf.grid import Grid
+from jaxopf.learn.batched import predict_all
 from jaxopf.learn.proxy import Proxy, checked_prediction
 from jaxopf.physics.limits import FEASIBLE
 from jaxopf.runtime.text import progress_bar
+from jaxopf.scenarios import Scenarios, vmap_scenarios
 from jaxopf.scoring import metrics
 from jaxopf.scoring.metrics import METRICS, Report
 from jaxopf.solution import Prediction, Solution
@@ -36,7 +38,8 @@ def evaluate(proxy: Predictor, test: Dataset, *, redispatch: bool = True, progre
     """Score a proxy by its errors, the limits that its set-points violate, and the cost of repairing them.
 
     Args:
-        proxy: A Proxy, or any function from one scenario's (pd, qd) to a Prediction.
+        proxy: A Proxy, or any function from one scenario's (pd, qd) to a Prediction. A function also gets
+            the test set's other arrays that it has keywords for, such as `pmax` or `branch_on`.
         redispatch: Whether to find the nearest feasible point in the L1 norm, by one OPF for each sample.
         progress: Whether to show bars on standard error.
 
@@ -54,12 +57,12 @@ def evaluate(proxy: Predictor, test: Dataset, *, redispatch: bool = True, progre
         raise InputError(f"evaluate takes a Proxy or a function, not a {type(proxy).__name__}.")
     if isinstance(proxy, Proxy):
         proxy.check_grid(test.grid)
-    checked_grid(test.grid)
+    warn_if_mislabelled(test)
     if redispatch:
         require_float64("The OPF of a redispatch", ", or give redispatch=False")
     name = proxy.method.name if isinstance(proxy, Proxy) else "proxy"
     with progress_bar(f"Predicting {name}", len(test), progress) as advance:
-        predictions = predict_all(proxy, test.scenarios, advance)
+        predictions = predict_all(proxy, test.scenarios, advance, test.grid)
     return score(predictions, test, name, redispatch, progress)
 
 

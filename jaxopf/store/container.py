@@ -43,15 +43,17 @@ def writing(
     header: Mapping[str, Any],
     overwrite: bool,
     scratch: Path | None = None,
+    version: int = 1,
 ) -> Iterator[h5py.File]:
     """Yield a new file that already holds the grid and the header, for the caller to add its arrays to.
 
     The file is written under a temporary name, in the folder `scratch` if one is given. It appears at `path`
-    only when the block ends without an error.
+    only when the block ends without an error. `version` is the format version that the caller's own content
+    needs. The grid may need a higher one.
     """
     with hdf5.create_file(path, overwrite, scratch) as file:
         text = json.dumps({**header, **_write_grid(file, grid)})
-        version = versions.VERSION if versions.added_fields_in_use(grid) else 1
+        version = max(version, versions.ADDED_FIELDS_VERSION if versions.added_fields_in_use(grid) else 1)
         file.attrs.update(format=np.bytes_(kind), version=version, header=np.bytes_(text))
         yield file
 
@@ -119,6 +121,14 @@ def _as_input_errors(path: Path) -> Iterator[None]:
         raise InputError(f"{path}: the file is {cause}. Copy it again, or make it again.") from None
 
 
+def require_known_fields(path: Path, holder: str, unknown: set[str]) -> None:
+    """Refuse a file with `unknown` fields of a grid, since leaving one out would give a different grid."""
+    if unknown:
+        raise NewerFileError(
+            f"{path}: its {holder} {brief(min(unknown))}, which this release lacks. Upgrade jaxopf."
+        )
+
+
 def _require_entries(content: Any, types: Mapping[str, Any]) -> None:
     """Raise unless a JSON object of the header has these entries, of these types."""
     for name, kind in types.items():
@@ -158,11 +168,7 @@ def _read_grid(path: Path, file: h5py.File, header: Mapping[str, Any]) -> Grid:
     )
     static |= {name: value for name, value in entry.items() if name != "name"}
     for kind, stored in ((Topology, static), (Grid, arrays)):
-        # Leaving an unknown field out would silently give a different grid.
-        if unknown := stored.keys() - {f.name for f in dataclasses.fields(kind)}:
-            raise NewerFileError(
-                f"{path}: its grid has {brief(min(unknown))}, which this release lacks. Upgrade jaxopf."
-            )
+        require_known_fields(path, "grid has", stored.keys() - {f.name for f in dataclasses.fields(kind)})
     origin = {str(name): hdf5.read_array(file, f"origin/{i}") for i, name in enumerate(entry["origin"])}
     topology = versions.from_stored_fields(Topology, static | {"origin": origin})
     _check_topology(topology)

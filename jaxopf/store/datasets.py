@@ -1,7 +1,8 @@
 """Read and write the file of a data set, and convert the OPF's terms to and from its JSON settings.
 
 Beside the grid, the file holds the arrays of the solved samples at its top level, their optima in
-`solution/`, and the samples without a solution in `unsolved/`. Every array has the sample axis first.
+`solution/`, and the samples without a solution in `unsolved/`. Arrays of the scenarios other than the loads
+and the masks are in `arrays/` and `unsolved/arrays/`. Every array has the sample axis first.
 """
 
 import dataclasses
@@ -15,22 +16,22 @@ import h5py
 import numpy as np
 
 from jaxopf.errors import InputError, InputWarning, brief
-from jaxopf.grid import Grid
+from jaxopf.grid import ARRAYS, Grid
 from jaxopf.runtime.atomic import PathLike
 from jaxopf.solution import DUAL, PRIMAL, RESIDUALS, TERM_OUTPUTS, Solution, Unsolved
 from jaxopf.solve.opf.model.terms.checks import Terms, checked_terms
 from jaxopf.solve.opf.model.terms.controls import VariableShifts, VariableShunts, VariableTaps
 from jaxopf.solve.opf.model.terms.soft_constraints import LoadShedding, SoftLimits
 from jaxopf.solve.opf.model.terms.term import Term
-from jaxopf.store.container import reading, writing
+from jaxopf.store.container import reading, require_known_fields, writing
 from jaxopf.store.hdf5 import DamageError, append_rows, array_handle, members, read_array, row_count
-from jaxopf.store.versions import from_stored_fields
+from jaxopf.store.versions import ADDED_FIELDS_VERSION, SCENARIOS_VERSION, from_stored_fields
 
 _KIND = "jaxopf-dataset"
 _HEADER = {"settings": dict}
 # The arrays and the groups at the top level of the file.
 _TOP_ARRAYS = ("pd", "qd", "solver", "branch_on", "gen_on")
-_GROUPS = ("grid", "topology", "origin", "solution", "unsolved")
+_GROUPS = ("grid", "topology", "origin", "solution", "unsolved", "arrays")
 # The arrays that hold a vector for each sample, with the kind of element that the vector spans.
 _AXES = PRIMAL | DUAL | TERM_OUTPUTS | {"pd": "bus", "qd": "bus", "gen_on": "gen", "branch_on": "branch"}
 _AXES |= {"dead": "bus", "mu_linear": "linear"}
@@ -57,6 +58,9 @@ class Labelled(Protocol):
     @property
     def settings(self) -> Mapping[str, Any]: ...
 
+    @property
+    def arrays(self) -> Mapping[str, Any]: ...
+
     def __len__(self) -> int: ...
 
 
@@ -74,14 +78,17 @@ def save_dataset(
     """
     parts = iter(parts)
     first, tried = next(parts), 0
-    with writing(path, _KIND, first.grid, {"settings": first.settings}, overwrite, scratch) as file:
+    header = {"settings": first.settings}
+    with writing(path, _KIND, first.grid, header, overwrite, scratch, _version(first)) as file:
         for part in itertools.chain([first], parts):
             index = np.asarray(part.unsolved.index, np.int64) + tried
             groups = {
                 "": {name: getattr(part, name) for name in _TOP_ARRAYS},
                 # The results of the built-in terms are also in fields of their own, such as `pd_shed`.
                 "solution/": vars(part.solution) | {"terms": None},
-                "unsolved/": vars(part.unsolved) | {"index": index},
+                "unsolved/": vars(part.unsolved) | {"index": index, "arrays": None},
+                "arrays/": dict(part.arrays),
+                "unsolved/arrays/": part.unsolved.arrays,
             }
             for prefix, arrays in groups.items():
                 for name, array in arrays.items():
@@ -92,6 +99,13 @@ def save_dataset(
         for name, stored in list(file["solution"].items()):
             if len(stored) != len(file["pd"]):
                 del file["solution"][name]
+
+
+def _version(data: Labelled) -> int:
+    """Return the lowest format version that holds the samples of a data set."""
+    if data.arrays:
+        return SCENARIOS_VERSION
+    return ADDED_FIELDS_VERSION if any(getattr(data.solution, n) is not None for n in TERM_OUTPUTS) else 1
 
 
 def read_summary(path: Path) -> tuple[dict[str, Any], dict[str, int]]:
@@ -107,10 +121,13 @@ def read_fields(path: Path) -> dict[str, Any]:
         if "qd" not in (top := members(file, "")):
             raise DamageError("it lacks qd")
         fields = _read_samples(file, "", top & set(_TOP_ARRAYS), counts["solved"], grid)
+        fields["arrays"] = _read_arrays(path, file, "", counts["solved"], grid)
         unknown = top - {*_TOP_ARRAYS, *_GROUPS}
         for group, kind, count in (("solution", Solution, "solved"), ("unsolved", Unsolved, "unsolved")):
             stored, known = members(file, group), {f.name for f in dataclasses.fields(kind)}
-            arrays = _read_samples(file, f"{group}/", stored & known, counts[count], grid)
+            arrays = _read_samples(file, f"{group}/", stored & known - {"arrays"}, counts[count], grid)
+            if kind is Unsolved:
+                arrays["arrays"] = _read_arrays(path, file, "unsolved/", counts[count], grid)
             fields[group] = from_stored_fields(kind, arrays)
             unknown |= {f"{group}/{name}" for name in stored - known}
     if unknown:
@@ -130,6 +147,14 @@ def _read_samples(file: h5py.File, prefix: str, names: set[str], count: int, gri
     row_shapes |= {name: (grid.topology.sizes[axis],) for name, axis in _AXES.items()}
     row_shapes = {name: array_handle(file, prefix + name).shape[1:] for name in names} | row_shapes
     return {name: read_array(file, prefix + name, (count, *row_shapes[name])) for name in names}
+
+
+def _read_arrays(path: Path, file: h5py.File, prefix: str, count: int, grid: Grid) -> dict[str, Any]:
+    """Read the group `arrays` under `prefix`: arrays of the grid with `count` samples each."""
+    names = members(file, f"{prefix}arrays") if "arrays" in members(file, prefix) else set()
+    require_known_fields(path, "scenarios have", names - ARRAYS.keys())
+    shapes = {name: (count, *getattr(grid, name).shape) for name in sorted(names)}
+    return {name: read_array(file, f"{prefix}arrays/{name}", shape) for name, shape in shapes.items()}
 
 
 def terms_to_settings(terms: Terms) -> dict[str, Any]:

@@ -11,12 +11,14 @@ from typing import Any, NamedTuple
 
 import h5py
 import jax
+import numpy as np
 
 from jaxopf.errors import InputError
-from jaxopf.grid import Grid
+from jaxopf.grid import ARRAYS, Grid
 from jaxopf.runtime.atomic import PathLike
-from jaxopf.store.container import reading, writing
-from jaxopf.store.hdf5 import DamageError, read_array, write_array
+from jaxopf.scenarios import Ranges
+from jaxopf.store.container import reading, require_known_fields, writing
+from jaxopf.store.hdf5 import DamageError, members, read_array, write_array
 
 _MODEL, _CHECKPOINT = "jaxopf-model", "jaxopf-checkpoint"
 _LOAD_RANGE = ("load_range/pd_min", "load_range/pd_max", "load_range/qd_min", "load_range/qd_max")
@@ -29,6 +31,7 @@ class StoredModel(NamedTuple):
         method, settings: The name of the method that fitted the model, and that method's settings.
         load_range: The arrays (pd_min, pd_max, qd_min, qd_max) of the training loads.
         info: JSON values about the training.
+        ranges: The least and the greatest training values of other arrays of the grid, by name.
     """
 
     method: str
@@ -37,15 +40,17 @@ class StoredModel(NamedTuple):
     state: dict[str, Any]
     load_range: tuple[Any, ...]
     info: Mapping[str, Any]
+    ranges: Ranges
 
 
-def write_model(model: StoredModel, path: PathLike, overwrite: bool) -> None:
-    """Write a model's file atomically."""
+def write_model(model: StoredModel, path: PathLike, overwrite: bool, version: int) -> None:
+    """Write a model's file atomically. `version` is the lowest format version whose readers predict right."""
     arrays: dict[str, Any] = {}
     header = {"method": model.method, "settings": model.settings, "info": model.info}
     header["state"] = _outline_state(model.state, arrays)
     arrays.update(zip(_LOAD_RANGE, model.load_range, strict=True))
-    _write(path, _MODEL, model.grid, header, arrays, overwrite)
+    arrays |= {f"ranges/{name}": np.stack(ends) for name, ends in model.ranges.items()}
+    _write(path, _MODEL, model.grid, header, arrays, overwrite, version)
 
 
 def read_model(path: Path) -> StoredModel:
@@ -54,7 +59,10 @@ def read_model(path: Path) -> StoredModel:
     with reading(path, _MODEL, entries) as (file, grid, header):
         load_range = tuple(read_array(file, name, (grid.n_bus,)) for name in _LOAD_RANGE)
         state = _rebuild_state(header["state"], file)
-    return StoredModel(header["method"], header["settings"], grid, state, load_range, header["info"])
+        names = members(file, "ranges") if "ranges" in members(file, "") else set()
+        require_known_fields(path, "scenarios have", names - ARRAYS.keys())
+        ranges = {n: tuple(read_array(file, f"ranges/{n}", (2, *getattr(grid, n).shape))) for n in names}
+    return StoredModel(header["method"], header["settings"], grid, state, load_range, header["info"], ranges)
 
 
 def write_checkpoint(path: Path, grid: Grid, plan: Any, state: dict[str, Any], record: Any) -> None:
@@ -70,8 +78,10 @@ def read_checkpoint(path: Path) -> tuple[dict[str, Any], dict[str, Any], dict[st
         return header["plan"], _rebuild_state(header["state"], file), header["record"]
 
 
-def _write(path: PathLike, kind: str, grid: Grid, header: Any, arrays: Any, overwrite: bool) -> None:
-    with writing(path, kind, grid, header, overwrite) as file:
+def _write(
+    path: PathLike, kind: str, grid: Grid, header: Any, arrays: Any, overwrite: bool, version: int = 1
+) -> None:
+    with writing(path, kind, grid, header, overwrite, version=version) as file:
         for name, array in arrays.items():
             write_array(file, name, array)
 

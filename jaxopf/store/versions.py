@@ -18,9 +18,13 @@ from jaxopf.runtime.notes import Notes
 from jaxopf.store.hdf5 import DamageError
 from jaxopf.validation.source import source_of
 
-# The newest format version. Only a file whose grid uses an added field gets it, and all others get version 1.
-# The first release ignores arrays that it does not know, so only the version makes it refuse such a grid.
-VERSION = 2
+# A file gets the lowest format version that holds its content. Earlier releases pass over arrays that they do
+# not know, so only the version makes them refuse a file that they would misread.
+# Version 2 adds the added fields of a grid, and the results of an OPF's terms.
+ADDED_FIELDS_VERSION = 2
+# Version 3 adds scenarios of any arrays, and the models that learn from them.
+SCENARIOS_VERSION = 3
+VERSION = SCENARIOS_VERSION  # the newest
 # These fields follow from others. They are not hashed, and not stored among the grid's fields.
 _DERIVED = ("linear_pattern", "no_opf_reasons")
 # The sentences of `Topology.no_opf` in files that hold no records of the reasons. The patterns describe what
@@ -81,7 +85,7 @@ def from_stored_fields(kind: type, stored: Mapping[str, Any]) -> Any:
     for missing in (f for f in dataclasses.fields(kind) if f.name not in stored):
         if missing.name in added:
             values[missing.name] = added[missing.name](SimpleNamespace(**values))
-        elif missing.default is dataclasses.MISSING:
+        elif missing.default is missing.default_factory is dataclasses.MISSING:
             raise DamageError(f"its {kind.__name__} lacks {missing.name}")
     return kind(**values)
 

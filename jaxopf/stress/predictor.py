@@ -1,23 +1,28 @@
-"""The interface that the worst-case search and the scoring need: a function from loads to a Prediction."""
+"""What the worst-case search and the scoring need of a proxy: a map from a scenario to a Prediction."""
 
+import inspect
+import warnings
 from collections.abc import Callable
 from typing import Any, Protocol, Self, runtime_checkable
 
+import jax
 import numpy as np
 from jax import Array
 
 from jaxopf.data.dataset import LoadRange
-from jaxopf.errors import InputError
+from jaxopf.errors import InputError, InputWarning
 from jaxopf.grid import Grid
+from jaxopf.scenarios import LOADS, Ranges, Scenarios, changed_arrays
 from jaxopf.solution import Prediction, Solution
 
-# A function from one scenario's (pd, qd) to a prediction or a solution.
-Predictor = Callable[[Array, Array], Prediction | Solution]
+# A function from one scenario to a prediction or a solution. It takes (pd, qd), and may take other arrays of
+# the grid as keywords.
+Predictor = Callable[..., Prediction | Solution]
 
 
 @runtime_checkable
 class Fitted(Protocol):
-    """A Predictor that is a pytree and knows its grid and its training range of loads, as a Proxy does."""
+    """A Predictor that is a pytree and knows its grid and its training ranges, as a Proxy does."""
 
     @property
     def grid(self) -> Grid: ...
@@ -25,11 +30,39 @@ class Fitted(Protocol):
     @property
     def load_range(self) -> LoadRange: ...
 
-    def __call__(self, pd: Array, qd: Array) -> Prediction: ...
+    @property
+    def training_ranges(self) -> Ranges: ...
+
+    def __call__(self, pd: Array, qd: Array, **arrays: Any) -> Prediction: ...
 
     def check_grid(self, grid: Grid) -> None: ...
 
     def replace(self, **changes: Any) -> Self: ...
+
+
+def accepted_arrays(function: Predictor, grid: Grid, scenarios: Scenarios) -> tuple[str, ...]:
+    """Return the arrays of the scenarios, other than the loads, that a function takes as keywords.
+
+    Warn if it takes no keyword for an array that differs from the grid's, since it cannot see that.
+    """
+    try:
+        parameters = list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):
+        parameters = []
+    kinds = {parameter.kind for parameter in parameters}
+    # A signature of (*args, **kwargs) is a wrapper's, and says nothing of the function inside.
+    takes_any = inspect.Parameter.VAR_KEYWORD in kinds and inspect.Parameter.VAR_POSITIONAL not in kinds
+    named = {parameter.name for parameter in parameters[len(LOADS) :]}
+    accepted = tuple(name for name in scenarios if name not in LOADS and (takes_any or name in named))
+    unseen = {name: array for name, array in scenarios.items() if name not in (*LOADS, *accepted)}
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((grid, unseen)))
+    if missed := list(unseen) if traced else changed_arrays(grid, unseen):
+        message = (
+            f"The scenarios vary {', '.join(missed)}, which the function does not see. "
+            f"Give it a keyword for each, as in def model(pd, qd, {missed[0]}), or take **arrays."
+        )
+        warnings.warn(message, InputWarning, stacklevel=4)
+    return accepted
 
 
 def set_points(prediction: Any, grid: Grid, batch_axes: int = 0) -> Prediction:

@@ -19,9 +19,10 @@ from jaxopf.batching.devices import cpu_cores, has_float64, parallel_vmap
 from jaxopf.data.dataset import Dataset, LoadRange, optimal_predictions, require_samples
 from jaxopf.data.labelling import batched_ac_opf
 from jaxopf.errors import InputError
-from jaxopf.grid import Grid, vmap_scenarios
+from jaxopf.grid import Grid
 from jaxopf.physics.physical_layer import LimitViolations
 from jaxopf.runtime.settings import checked_setting
+from jaxopf.scenarios import vmap_scenarios
 from jaxopf.solution import Prediction
 from jaxopf.solve.inputs import as_float, checked_grid, require_float64, require_opf
 from jaxopf.stress import ascent

@@ -13,11 +13,12 @@ from distributed import LocalCluster
 import jaxopf
 from jaxopf import InputError, InputWarning
 from jaxopf.data import generation
+from jaxopf.data.samplers.catalog import SAMPLERS
 from tests.fixtures.stored import CASE, dataset
 
 N = 70
 # Above nominal, so that some samples have no solution.
-SAMPLER = generation.SAMPLERS.make("uniform", {"high": 1.6})
+SAMPLER = SAMPLERS.make("uniform", {"high": 1.6})
 
 
 @pytest.fixture(autouse=True)
@@ -67,6 +68,7 @@ def test_a_killed_run_leaves_no_workers_and_resumes(tmp_path, assert_unbroken):
 import sys, time
 from jaxopf.cli import main
 from jaxopf.data import generation as g
+from jaxopf.data.samplers.catalog import SAMPLERS
 g._part_size, save, saved = lambda grid: 8, g.save_dataset, []
 g.save_dataset = lambda *a, **k: time.sleep(600) if len(saved) == 3 else saved.append(save(*a, **k))
 main("generate {CASE} -n {N} --seed 5 --set high=1.6 --solver ipopt --workers 2 -o".split() + sys.argv[1:])

@@ -12,5 +12,7 @@ SAMPLERS = Catalog(
         "uniform": "jaxopf.data.samplers.uniform:Uniform",
         "regional": "jaxopf.data.samplers.uniform:Regional",
         "opf-learn": "jaxopf.data.samplers.opf_learn:OpfLearn",
+        "availability": "jaxopf.data.samplers.generators:Availability",
+        "prices": "jaxopf.data.samplers.generators:Prices",
     },
 )

@@ -1,30 +1,62 @@
-"""Draw a given number of load scenarios from a sampler."""
+"""Draw a given number of scenarios."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import jax
 from jax import Array
 
-from jaxopf.batching.chunks import count_rows, join_rows, take_rows
+from jaxopf.batching.chunks import count_rows, join_rows
 from jaxopf.data.samplers.catalog import SAMPLERS
+from jaxopf.data.samplers.recipe import Recipe, Vary
 from jaxopf.data.samplers.sampler import BLOCK, Loads, Sampler
+from jaxopf.errors import InputError
 from jaxopf.grid import Grid, require_grid
 from jaxopf.runtime.settings import as_key, checked_setting
 from jaxopf.runtime.text import progress_bar
+from jaxopf.scenarios import LOADS
 
 
-def load_batches(sampler: Sampler, grid: Grid, key: Array, n: int, size: int) -> Iterator[Loads]:
-    """Yield the first `n` samples of the sampler's stream in batches of `size`. The last may be smaller."""
-    stream, pending, count = sampler.stream(grid, key), [], 0
-    for start in range(0, n, size):
-        wanted = min(size, n - start)
-        while count < wanted:
-            pending.append(tuple(next(stream)))
-            count += count_rows(pending[-1])
-        loads = join_rows(pending) if len(pending) > 1 else pending[0]
-        yield take_rows(loads, slice(wanted))
-        pending, count = [take_rows(loads, slice(wanted, None))], count - wanted
+def sample_scenarios(
+    grid: Grid,
+    n: int,
+    *,
+    key: Any,
+    sampler: str | Sampler = "uniform",
+    vary: Vary = (),
+    outages: int = 0,
+    progress: bool = False,
+    **settings: Any,
+) -> dict[str, Array]:
+    """Draw `n` scenarios, as a dict of the grid's arrays with the sample axis first, for `label`.
+
+    With the same key, a larger `n` starts with the same samples. The loads are those of `sample_loads`, and
+    the outages those of `sample_outages`, whatever else varies.
+
+    Args:
+        key, sampler, progress, settings: As in `sample_loads`.
+        vary: The samplers of other arrays, such as "availability" and "prices". Each is a name, a Sampler, or
+            {name: settings}. They are applied in turn, so one may appear twice, as for wind and for sun.
+        outages: The number of elements that go out in each sample.
+
+    Example:
+        >>> grid = jaxopf.load_grid("pglib_opf_case14_ieee")
+        >>> wind = {"availability": {"generators": [1], "low": 0.1}}
+        >>> scenarios = jaxopf.sample_scenarios(grid, 48, key=0, vary=[wind, "prices"])
+        >>> sorted(scenarios), scenarios["pmax"].shape
+        (['cost_p', 'pd', 'pmax', 'pmin', 'qd'], (48, 5))
+    """
+    require_grid(grid, "sample_scenarios")
+    return draw_scenarios(Recipe.of(sampler, settings, vary, outages), grid, n, key, progress)
+
+
+def draw_scenarios(recipe: Recipe, grid: Grid, n: int, key: Any, progress: bool) -> dict[str, Array]:
+    """Draw the first `n` scenarios of a recipe."""
+    n, parts = checked_setting("n", n, int, at_least=1), []
+    with progress_bar("Sampling", n, progress) as advance:
+        for batch in recipe.batches(grid, as_key(key), n, BLOCK):
+            parts.append(batch)
+            advance(count_rows(batch))
+    return jax.device_put(join_rows(parts))
 
 
 def sample_loads(
@@ -53,10 +85,8 @@ def sample_loads(
         (48, 14)
     """
     require_grid(grid, "sample_loads")
-    chosen, n = SAMPLERS.make(sampler, settings), checked_setting("n", n, int, at_least=1)
-    parts = []
-    with progress_bar("Sampling loads", n, progress) as advance:
-        for loads in load_batches(chosen, grid, as_key(key), n, BLOCK):
-            parts.append(loads)
-            advance(count_rows(loads))
-    return jax.device_put(join_rows(parts))
+    recipe = Recipe(SAMPLERS.make(sampler, settings))
+    drawn = draw_scenarios(recipe, grid, n, key, progress)
+    if drawn.keys() != set(LOADS):
+        raise InputError(f"{recipe.sampler.name} draws {', '.join(drawn)}. Use sample_scenarios for it.")
+    return drawn["pd"], drawn["qd"]

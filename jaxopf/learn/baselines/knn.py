@@ -1,11 +1,10 @@
-"""The method `knn`: k-nearest-neighbour regression from the loads to the OPF's solution."""
+"""The method `knn`: k-nearest-neighbour regression from a scenario to the OPF's solution."""
 
 import warnings
 from dataclasses import dataclass
 from functools import partial
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
@@ -13,7 +12,8 @@ from jaxopf.batching.lanes import batchwise
 from jaxopf.data.dataset import Dataset
 from jaxopf.errors import InputWarning
 from jaxopf.grid import Grid
-from jaxopf.learn.method import Method, warn_of_outages
+from jaxopf.learn.inputs import find_further_inputs, input_matrix, input_vector
+from jaxopf.learn.method import Method
 from jaxopf.learn.proxy import Proxy, State
 from jaxopf.runtime.settings import setting
 from jaxopf.solution import Prediction
@@ -70,18 +70,17 @@ def _candidates(
 
 
 def neighbour_state(train: Dataset) -> State:
-    """Return a nearest-neighbour model's state: the training loads as rows of (pd, qd), and their optima."""
-    loads = np.concatenate([train.pd, train.qd], axis=1)
-    return {"loads": loads} | {name: getattr(train.solution, name) for name in _FIELDS}
+    """Return a nearest-neighbour model's state: the training samples' inputs as rows, and their optima."""
+    further = find_further_inputs(train)
+    optima = {name: getattr(train.solution, name) for name in _FIELDS}
+    return {"loads": input_matrix(further, train)} | further | optima
 
 
-def mean_of_neighbours(
-    state: State, grid: Grid, pd: Array, qd: Array, k: int
-) -> tuple[Prediction, Array, Array]:
+def mean_of_neighbours(state: State, grid: Grid, k: int) -> tuple[Prediction, Array, Array]:
     """Return the mean solution of the `k` nearest training samples, their indices, and their distances."""
-    query = jnp.concatenate([pd, qd])
+    query = input_vector(state, grid)
     rows, distances = neighbours(state["loads"], query, k)
-    # Loads that are not finite have no neighbours, so they get NaN and not a plausible answer.
+    # Inputs that are not finite have no neighbours, so they get NaN and not a plausible answer.
     valid = jnp.isfinite(query).all()
     mean = {name: jnp.where(valid, state[name][rows].mean(0), jnp.nan) for name in _FIELDS}
     return Prediction(vg=mean["vm"][grid.topology.gen_bus], **mean), rows, distances
@@ -89,18 +88,17 @@ def mean_of_neighbours(
 
 @dataclass(frozen=True)
 class Knn(Method):
-    """Predicts the mean solution of the `k` training samples with the nearest (pd, qd), in Euclidean norm."""
+    """Predicts the mean solution of the `k` training samples with the nearest inputs, in Euclidean norm."""
 
     name = "knn"
 
     k: int = setting(100, at_least=1)
 
     def fit(self, train: Dataset, key: Array, progress: bool = False) -> Proxy:
-        warn_of_outages(self, train)
         if self.k >= len(train):
             message = f"knn: k is {self.k}, so it always gives the mean of all {len(train)} samples. Lower k."
             warnings.warn(message, InputWarning, stacklevel=3)
         return self.proxy(train, neighbour_state(train))
 
     def predict(self, state: State, grid: Grid, pd: Array, qd: Array) -> Prediction:
-        return mean_of_neighbours(state, grid, pd, qd, self.k)[0]
+        return mean_of_neighbours(state, grid, self.k)[0]

@@ -1,4 +1,4 @@
-"""The method `linear`: ridge regression from the loads to the generators' set-points."""
+"""The method `linear`: ridge regression from a scenario to the generators' set-points."""
 
 from dataclasses import dataclass
 
@@ -8,7 +8,8 @@ from jax import Array
 
 from jaxopf.data.dataset import Dataset, optimal_predictions
 from jaxopf.grid import Grid
-from jaxopf.learn.method import Method, warn_of_outages
+from jaxopf.learn.inputs import find_further_inputs, input_matrix, input_vector
+from jaxopf.learn.method import Method
 from jaxopf.learn.networks import fit_scale, ridge_fit, standardize
 from jaxopf.learn.proxy import Proxy, State
 from jaxopf.physics.physical_layer import dre, zero_out_of_service
@@ -18,7 +19,7 @@ from jaxopf.solution import Prediction
 
 @dataclass(frozen=True)
 class Linear(Method):
-    """Predicts `pg` and `vg` as affine functions of the standardized loads, clipped to their limits.
+    """Predicts `pg` and `vg` as affine functions of the standardized inputs, clipped to their limits.
 
     Attributes:
         ridge: The penalty on the squared coefficients. The default is only large enough to make the fit
@@ -30,15 +31,15 @@ class Linear(Method):
     ridge: float = setting(1e-6, above=0)
 
     def fit(self, train: Dataset, key: Array, progress: bool = False) -> Proxy:
-        warn_of_outages(self, train)
-        loads, best = np.hstack([train.pd, train.qd]), optimal_predictions(train)
-        scale, targets = fit_scale(loads), np.hstack([best.pg, best.vg])
-        inputs = np.asarray(standardize(scale, jnp.asarray(loads)))
+        further, best = find_further_inputs(train), optimal_predictions(train)
+        raw, targets = input_matrix(further, train), np.hstack([best.pg, best.vg])
+        scale = fit_scale(raw)
+        inputs = np.asarray(standardize(scale, jnp.asarray(raw)))
         slopes = ridge_fit(self.ridge, inputs, targets - targets.mean(0))
-        return self.proxy(train, {"scale": scale, "slopes": slopes, "mean": targets.mean(0)})
+        return self.proxy(train, {"scale": scale, "slopes": slopes, "mean": targets.mean(0)} | further)
 
     def predict(self, state: State, grid: Grid, pd: Array, qd: Array) -> Prediction:
-        inputs, buses = standardize(state["scale"], jnp.concatenate([pd, qd])), grid.topology.gen_bus
+        inputs, buses = standardize(state["scale"], input_vector(state, grid)), grid.topology.gen_bus
         pg, vg = jnp.split(state["mean"] + inputs @ state["slopes"], 2)
         # `dre` clips, with a derivative of 1 on the limit itself.
         pg, vg = dre(pg, grid.pmin, grid.pmax), dre(vg, grid.vmin[buses], grid.vmax[buses])

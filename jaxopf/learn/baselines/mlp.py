@@ -1,4 +1,4 @@
-"""The method `mlp`: two ReLU networks, one from the loads to pg and one to the generators' voltages.
+"""The method `mlp`: two ReLU networks, one from a scenario to pg and one to the generators' voltages.
 
 The architecture is the baseline in Pineda, Pérez-Ruiz and Morales, "Beyond the Neural Fog: Interpretable
 Learning for AC Optimal Power Flow", 2024.
@@ -19,7 +19,8 @@ from jax import Array
 from jaxopf.data.dataset import Dataset
 from jaxopf.errors import InputError
 from jaxopf.grid import Grid
-from jaxopf.learn.method import Method, warn_of_outages
+from jaxopf.learn.inputs import find_further_inputs, input_matrix, input_vector
+from jaxopf.learn.method import Method
 from jaxopf.learn.networks import (
     Scale,
     Weights,
@@ -43,7 +44,7 @@ _OUTPUTS = ("pg", "vg")
 class Mlp(Method):
     """Each network has two hidden layers as wide as its input, and a third as wide as its output.
 
-    The inputs are the loads that vary in the training set. Inputs and outputs are standardized. Adam
+    The inputs are the entries that vary in the training set. Inputs and outputs are standardized. Adam
     minimizes the squared error in p.u., in float32, with a rate that falls to zero along a cosine.
 
     Attributes:
@@ -62,13 +63,13 @@ class Mlp(Method):
     validation: float = setting(0.1, above=0, below=1)
 
     def fit(self, train: Dataset, key: Array, progress: bool = False) -> Proxy:
-        warn_of_outages(self, train)
+        further = find_further_inputs(train)
         split_key, *seed_keys = jax.random.split(key, 1 + self.seeds)
         parts = train.split(1 - self.validation, key=split_key) if self.seeds > 1 else (train, train)
-        loads = [np.concatenate([part.pd, part.qd], axis=1) for part in parts]
+        loads = [input_matrix(further, part) for part in parts]
         varying = np.flatnonzero(fit_scale(loads[0])["deviation"])
         if not len(varying):
-            raise InputError("mlp needs loads that vary, but all the training samples have the same.")
+            raise InputError("mlp needs loads that vary, or other arrays, but all the samples are the same.")
         inputs, targets = [load[:, varying] for load in loads], [_targets(part) for part in parts]
         scales = {"loads": fit_scale(inputs[0])} | {name: fit_scale(targets[0][name]) for name in _OUTPUTS}
         samples, held_out = (
@@ -80,7 +81,7 @@ class Mlp(Method):
 
         with training_bar("Training mlp", progress, self.seeds) as report:
             weights, info = self._train_best(samples, held_out, shares, seed_keys, report)
-        return self.proxy(train, {"inputs": varying, "scales": scales, "weights": weights}, **info)
+        return self.proxy(train, {"inputs": varying, "scales": scales, "weights": weights} | further, **info)
 
     def _train_best(
         self,
@@ -134,7 +135,7 @@ class Mlp(Method):
 
     def predict(self, state: State, grid: Grid, pd: Array, qd: Array) -> Prediction:
         scales = state["scales"]
-        x = standardize(scales["loads"], jnp.concatenate([pd, qd])[state["inputs"]])
+        x = standardize(scales["loads"], input_vector(state, grid)[state["inputs"]])
 
         def output(name: str) -> Array:
             return unstandardize(scales[name], relu_network(layers_of(state["weights"][name]), x))

@@ -21,9 +21,10 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxopf.batching.chunks import chunk_size, in_chunks
 from jaxopf.data.dataset import Dataset
 from jaxopf.errors import InputError
-from jaxopf.grid import IN_SERVICE_MASKS, Grid, vmap_scenarios
+from jaxopf.grid import IN_SERVICE_MASKS, Grid
 from jaxopf.learn.completion.quantities import QuantityIndex, Sensitivities, quantity_limits, quantity_values
 from jaxopf.learn.networks import MIN_DEVIATION, ridge_fit
+from jaxopf.scenarios import vmap_scenarios
 
 # A quantity is monitored if a label comes this near a limit, as a share of its range over all labels.
 _NEAR_LIMIT = 0.5

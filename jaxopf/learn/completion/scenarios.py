@@ -1,30 +1,19 @@
-"""Unlabelled scenarios for the end-to-end stage of training.
-
-`draw_scenarios` draws new scenarios that resemble a data set's. `make_adversarial` moves some of their loads
-towards where the present model does worst, for the setting `harden`. Neither solves an OPF.
-"""
+"""Unlabelled scenarios that resemble a data set's, for the end-to-end stage of training."""
 
 import contextlib
 from collections.abc import Iterator
-from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxopf.data.dataset import Dataset, LoadRange
+from jaxopf.data.dataset import Dataset
 from jaxopf.data.samplers.catalog import SAMPLERS
-from jaxopf.data.samplers.draw import load_batches
+from jaxopf.data.samplers.recipe import Recipe
 from jaxopf.data.samplers.sampler import Sampler
 from jaxopf.errors import InputError
-from jaxopf.grid import IN_SERVICE_MASKS, Grid, vmap_scenarios
-from jaxopf.learn.completion.linearization import Linearization
-from jaxopf.learn.completion.network import ModelFactory
-from jaxopf.learn.completion.prediction import CompletedPrediction, predict
-from jaxopf.learn.networks import Weights
+from jaxopf.grid import IN_SERVICE_MASKS
 from jaxopf.runtime.settings import numpy_rng
-from jaxopf.stress import ascent
 
 # Fields of a Grid by name (pd, qd and any in-service masks), each with the sample axis first.
 Scenarios = dict[str, np.ndarray]
@@ -33,10 +22,6 @@ Scenarios = dict[str, np.ndarray]
 _FACTOR_THRESHOLD = 2.0
 _DONOR_SHARE = 0.2  # residuals are drawn from this share of the samples: those nearest in total load
 _ENDLESS = 2**31 - 1  # more samples than any training draws
-# The ascent is short, since it runs for every batch of scenarios. Its step sizes are `worst_case`'s usual
-# ones for a search in a box of loads.
-_ASCENT_STEPS = 6
-_ASCENT_OPTIONS = ascent.Options(step_size=0.3, level_step=0.1, penalty=0.0, tol=0.0, min_change=0.0)
 
 
 def draw_scenarios(data: Dataset, key: Array, size: int) -> Iterator[Scenarios]:
@@ -47,7 +32,7 @@ def draw_scenarios(data: Dataset, key: Array, size: int) -> Iterator[Scenarios]:
     """
     random, sampler, known = numpy_rng(key), _sampler_of(data), jax.device_get(data.scenarios)
     loads = (
-        load_batches(sampler, data.grid, key, _ENDLESS, size)
+        ((b["pd"], b["qd"]) for b in Recipe(sampler).batches(data.grid, key, _ENDLESS, size))
         if sampler
         else _factor_model_loads(known, random, size)
     )
@@ -94,47 +79,3 @@ def _factor_model_loads(known: Scenarios, random: np.random.Generator, size: int
         donors = window_start + random.integers(window, size=(size, 1, loads.shape[2]))
         drawn = common[base] + np.take_along_axis(residual, donors, axis=0)
         yield np.clip(drawn, loads.min(0), loads.max(0)).swapaxes(0, 1)
-
-
-def make_adversarial(
-    factory: ModelFactory,
-    weights: Weights,
-    linear: Linearization,
-    grid: Grid,
-    bounds: LoadRange,
-    scenarios: Scenarios,
-    share: float,
-    random: np.random.Generator,
-) -> Scenarios:
-    """Return a copy of the scenarios, in which the first `share` have loads that are harder for the model.
-
-    Each of those moves a random fraction of the way to the loads that `_worst_loads` finds within `bounds`.
-    The worst loads often have no feasible dispatch, and points on the way lie on both sides of that boundary.
-    """
-    count = int(np.ceil(share * len(scenarios["pd"])))
-    starts = {name: rows[:count] for name, rows in scenarios.items()}
-    worst = jax.device_get(_worst_loads(factory, weights, linear, grid, bounds, starts))
-    fraction, moved = random.random((count, 1)), {name: rows.copy() for name, rows in scenarios.items()}
-    for name, loads in zip(("pd", "qd"), worst, strict=True):
-        moved[name][:count] += fraction * (loads - starts[name])
-    return moved
-
-
-@partial(jax.jit, static_argnums=0)
-def _worst_loads(
-    factory: ModelFactory, weights: Weights, linear: Linearization, grid: Grid, bounds: LoadRange, starts: Any
-) -> tuple[Array, Array]:
-    """Return the worst (pd, qd) that a short gradient ascent on the model's violation visits from each start.
-
-    `starts` is a batch of scenarios. The model makes one correction, and the loads stay within `bounds`.
-    """
-
-    def ascend(grid: Grid) -> tuple[Array, Array]:
-        def proxy(pd: Array, qd: Array) -> CompletedPrediction:
-            return predict(factory, weights, linear, grid.replace(pd=pd, qd=qd), corrections=1)
-
-        space = ascent.box(proxy, grid, None, bounds, _ASCENT_OPTIONS)
-        point = ascent.ascend(space, grid, _ASCENT_STEPS, _ASCENT_OPTIONS)[0]
-        return point.pd, point.qd
-
-    return vmap_scenarios(ascend, grid, starts)

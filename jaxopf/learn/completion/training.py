@@ -18,10 +18,11 @@ from jax import Array, lax
 from jaxopf import physics
 from jaxopf.data.dataset import Dataset, LoadRange
 from jaxopf.grid import Grid
+from jaxopf.learn.completion.adversarial import make_adversarial
 from jaxopf.learn.completion.linearization import Linearization, SupervisedSamples
 from jaxopf.learn.completion.network import ModelFactory, predict_targets
 from jaxopf.learn.completion.prediction import complete
-from jaxopf.learn.completion.scenarios import Scenarios, draw_scenarios, make_adversarial
+from jaxopf.learn.completion.scenarios import Scenarios, draw_scenarios
 from jaxopf.learn.networks import Weights
 from jaxopf.learn.training import Budget, DivergenceError, Progress, Trainer, TrainState, train
 from jaxopf.runtime.settings import numpy_rng

@@ -52,7 +52,7 @@ class TaylorPrediction(SolvedPrediction):
 
     Attributes:
         neighbours: The indices of the nearest training samples, nearest first.
-        distances: The Euclidean distances from their (pd, qd) to the given loads, in p.u.
+        distances: The Euclidean distances from their inputs to the given scenario's, in p.u. of load.
         operating_point: The power flow at the neighbours' mean set-points. If it has not `converged`, its
             `vm` and `va` are the neighbours' means instead. The OPF is linearized about these voltages.
         model: The Solution of the linearized OPF, with its cost, flows and multipliers.
@@ -123,7 +123,7 @@ class KnnTaylor(Method):
         return self.proxy(train, neighbour_state(train))
 
     def predict(self, state: State, grid: Grid, pd: Array, qd: Array) -> TaylorPrediction:
-        mean, rows, distances = mean_of_neighbours(state, grid, pd, qd, self.k)
+        mean, rows, distances = mean_of_neighbours(state, grid, self.k)
         # qg is set too, because a generator at a PQ bus holds its reactive power rather than its voltage.
         flow = power_flow(grid.replace(pg=mean.pg, vg=mean.vg, qg=mean.qg), start=mean)
         vm, va = jax.tree.map(partial(jnp.where, flow.converged), (flow.vm, flow.va), (mean.vm, mean.va))

@@ -7,8 +7,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxopf.data.dataset import Dataset, varied_outages
+from jaxopf.data.dataset import Dataset
 from jaxopf.errors import InputError
+from jaxopf.grid import IN_SERVICE_MASKS
 from jaxopf.learn.lagrangian import key_network, paper_network
 from jaxopf.learn.lagrangian.checkpoints import Checkpoint
 from jaxopf.learn.lagrangian.subgrid import Network, Subgrid, solution_points
@@ -16,6 +17,7 @@ from jaxopf.learn.method import Method
 from jaxopf.learn.networks import to_float32
 from jaxopf.learn.training import Clock
 from jaxopf.runtime.settings import setting
+from jaxopf.scenarios import changed_arrays
 
 # The defaults that depend on the setting `network`. Those for "keys" were chosen on validation samples of
 # case1951_rte. Those for "paper" come from the paper's section VI-A.
@@ -119,10 +121,10 @@ def training_arrays(name: str, train: Dataset, clock: Clock) -> tuple[np.ndarray
     """
     if not callable(clock):
         raise InputError(f"{name}: clock must be a function that gives seconds, such as time.process_time.")
-    for mask in varied_outages(train):
+    for array in changed_arrays(train.grid, train.scenarios):
         raise InputError(
-            f"{name} learns one topology, but the samples' {mask} differs from the grid's. "
-            "Fit a model for each outage."
+            f"{name} learns from the loads alone, but the samples' {array} differs from the grid's. "
+            f"Fit a model for each {'outage' if array in IN_SERVICE_MASKS else array}, or use completion."
         )
     loads = np.stack([train.pd, train.qd], axis=1).astype(np.float32)
     optima = solution_points(train.grid, train.solution).astype(np.float32)

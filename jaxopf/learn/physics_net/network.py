@@ -1,11 +1,12 @@
-"""The network of `physics-net`, from loads to voltages, with its scaling and its initialization.
+"""The network of `physics-net`, from a scenario to voltages, with its scaling and its initialization.
 
 A network has trained `weights`, and `constants` that are computed once from the first training samples. Both
 are dicts. Stored models use the same keys, so they must not change. The constants are:
 
-    inputs       The indices, in (pd, qd), of the loads that are nonzero in some sample.
-    loads        The mean of (pd, qd).
-    spread       The scale of every single load as an input.
+    further      The inputs other than the loads, if there are any: see `learn/inputs.py`.
+    inputs       The indices, in the vector of all inputs, of those that are nonzero in some sample.
+    loads        The mean of that vector.
+    spread       The scale of every single input.
     totals       The scales of two more inputs: the total active load and the total reactive load.
     mean         The mean of the output vector.
     outputs      The indices of the outputs that the network predicts. The others stay at their means.
@@ -24,9 +25,11 @@ from jax import Array
 from jaxopf.data.dataset import Dataset
 from jaxopf.errors import InputError
 from jaxopf.grid import Grid
+from jaxopf.learn.inputs import find_further_inputs, input_matrix, input_vector
 from jaxopf.learn.networks import Weights, initial_weights, layers_of, relu_network, ridge_fit
 from jaxopf.learn.physics_net import voltage_fit
 from jaxopf.physics.physical_layer import dre, sum_by_bus
+from jaxopf.scenarios import Scenarios, vmap_scenarios
 from jaxopf.solution import Prediction
 
 # The ridge penalty of the skip connection's initial fit. There may be fewer samples than loads, which makes
@@ -56,8 +59,8 @@ class Architecture(NamedTuple):
     corrections: int | None
 
     def outputs(self, weights: Weights, constants: Any, grid: Grid) -> Array:
-        """Return the output vector for the grid's loads, before any clipping. This is equation (6)."""
-        x = _features(constants, grid.pd, grid.qd)
+        """Return the output vector for the grid's scenario, before any clipping. This is equation (6)."""
+        x = _features(constants, grid)
         y = relu_network(layers_of(weights["mlp"]), x)
         if self.skip:
             y += x @ weights["skip"]
@@ -83,17 +86,21 @@ class Architecture(NamedTuple):
 
     def initialize(self, train: Dataset, key: Array) -> tuple[Weights, dict[str, Any]]:
         """Return the initial weights and the constants for these samples. It cannot run under `jit`."""
-        grid, (pd, qd, optima) = train.grid, jax.device_get((train.pd, train.qd, labels(train)))
-        loads = np.concatenate([pd, qd], axis=1)
+        grid, (scenarios, optima) = train.grid, jax.device_get((train.scenarios, labels(train)))
+        further, pd, qd = find_further_inputs(train), scenarios["pd"], scenarios["qd"]
+        loads = input_matrix(further, train)
         inputs = np.flatnonzero(np.abs(loads).max(0) > 0)
         if not loads.std(0).max() > _MIN_DEVIATION:
-            raise InputError("The network needs loads that vary, but they are the same in every sample.")
+            raise InputError(
+                "The network needs loads that vary, or other arrays, but all samples are the same."
+            )
         # All loads share one scale, since a MW moves the optimum as much at a small load as at a large one.
         spread = np.sqrt(loads[:, inputs].var(0).mean())
         totals = np.maximum(np.stack([pd.sum(1), qd.sum(1)]).std(1), spread) / _TOTAL_LOAD_STD
         constants = {"inputs": inputs, "loads": loads.mean(0), "spread": spread, "totals": totals}
+        constants |= further
 
-        x, targets, free = jax.device_get(_regression_data(self, constants, grid, pd, qd, optima))
+        x, targets, free = jax.device_get(_regression_data(self, constants, grid, scenarios, optima))
         mean, scale = targets.mean(0), targets.std(0)
         if self.corrections is not None:
             constants["linear"] = voltage_fit.linearize(grid, optima.vm.mean(0), optima.va.mean(0))
@@ -118,24 +125,24 @@ def labels(data: Dataset) -> Any:
     return Prediction(solution.pg, vg, solution.vm, solution.va, solution.qg)  # type: ignore[arg-type]
 
 
-def _features(constants: Any, pd: Array, qd: Array) -> Array:
-    """Return one scenario's inputs: the scaled deviations of each load and of the total pd and qd."""
-    deviation = jnp.concatenate([pd, qd]) - constants["loads"]
-    totals = deviation.reshape(2, -1).sum(1) / constants["totals"]
+def _features(constants: Any, grid: Grid) -> Array:
+    """Return one scenario's features: the scaled deviations of each input and of the total pd and qd."""
+    deviation = input_vector(constants, grid) - constants["loads"]
+    totals = deviation[: 2 * grid.n_bus].reshape(2, -1).sum(1) / constants["totals"]
     return jnp.concatenate([deviation[constants["inputs"]] / constants["spread"], totals])
 
 
 @partial(jax.jit, static_argnums=0)
 def _regression_data(
-    architecture: Architecture, constants: Any, grid: Grid, pd: Array, qd: Array, optima: Any
+    architecture: Architecture, constants: Any, grid: Grid, scenarios: Scenarios, optima: Any
 ) -> tuple[Array, Array, Array]:
     """Return the samples' inputs and target outputs, and a mask of the outputs that are free to vary."""
-    x = jax.vmap(partial(_features, constants))(pd, qd)
+    x = vmap_scenarios(partial(_features, constants), grid, scenarios)
     targets = jax.vmap(partial(architecture.target, grid))(optima)
     if architecture.corrections is None:
         return x, targets, jnp.ones(targets.shape[1], bool)
-    lower, upper = voltage_fit.target_limits(grid)
-    return x, targets, upper > lower
+    lower, upper = vmap_scenarios(voltage_fit.target_limits, grid, scenarios)
+    return x, targets, upper.max(0) > lower.min(0)
 
 
 _draw_weights = jax.jit(initial_weights, static_argnums=0)

@@ -11,7 +11,8 @@ from scipy.sparse import csr_array
 
 from jaxopf import physics
 from jaxopf.batching.chunks import in_chunks
-from jaxopf.grid import Grid, vmap_scenarios
+from jaxopf.grid import Grid
+from jaxopf.scenarios import vmap_scenarios
 from jaxopf.solution import DUAL, PRIMAL
 
 # Named arrays. Those that describe samples have one row for each.
