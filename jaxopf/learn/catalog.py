@@ -14,6 +14,7 @@ METHODS = Catalog(
         "knn": "jaxopf.learn.baselines.knn:Knn",
         "linear": "jaxopf.learn.baselines.linear:Linear",
         "mlp": "jaxopf.learn.baselines.mlp:Mlp",
+        "gnn": "jaxopf.learn.gnn.method:Gnn",
         "kt-ac": "jaxopf.learn.knn_taylor.methods:KtAc",
         "kt-dc": "jaxopf.learn.knn_taylor.methods:KtDc",
         "physics-net": "jaxopf.learn.physics_net.method:PhysicsNet",

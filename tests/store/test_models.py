@@ -16,6 +16,7 @@ from tests.fixtures.stored import DATASET, FOLDER, dataset
 METHODS = {
     "completion": {"hidden": [8], "label_steps": 2, "flow_steps": 0},
     "dc-opf": {},
+    "gnn": {"width": 4, "rounds": 1, "epochs": 2},
     "linear": {},
     "knn": {"k": 3},
     "kt-ac": {"k": 3},
