@@ -205,9 +205,14 @@ def as_solved(grid: Grid, solution: Solution) -> Grid:
 
     The shed load is subtracted, and the taps, phase shifts and shunts are those that the OPF chose.
     """
-    changes = {name: getattr(solution, name) for name in ("tap", "shift", "bs")}
-    if solution.pd_shed is not None and solution.qd_shed is not None:
-        changes |= {"pd": grid.pd - solution.pd_shed, "qd": grid.qd - solution.qd_shed}
+    return with_controls(grid, vars(solution))
+
+
+def with_controls(grid: Grid, fields: Mapping[str, Any]) -> Grid:
+    """Return `as_solved` for some of a Solution's fields, by name."""
+    changes = {name: fields.get(name) for name in ("tap", "shift", "bs")}
+    if fields.get("pd_shed") is not None and fields.get("qd_shed") is not None:
+        changes |= {"pd": grid.pd - fields["pd_shed"], "qd": grid.qd - fields["qd_shed"]}
     return dataclasses.replace(grid, **{name: new for name, new in changes.items() if new is not None})
 
 

@@ -46,7 +46,8 @@ def fit(method: str | Method, train: Dataset, *, key: Any, progress: bool = Fals
     """
     chosen, options = choose_method(method, settings)
     require_samples(train, "fit")
-    warn_if_labelled_with_terms(train, "fit")
+    if not chosen._learns_terms:
+        warn_if_labelled_with_terms(train, chosen.name)
     return chosen.fit(train, as_key(key), progress=progress, **options)
 
 

@@ -25,24 +25,38 @@ _KEY = "further"
 _POWERS = ("pmin", "pmax", "qmin", "qmax")
 
 
-def find_further_inputs(train: Dataset) -> dict[str, Any]:
-    """Find the entries besides the loads that vary in a data set. Return the part of a state that lists them.
-
-    Each array that is no power is scaled to the total variance of the loads, so that it weighs as much as
-    they do in a Euclidean distance.
-    """
-    load_variance, further = np.hstack([train.pd, train.qd]).var(0).sum() or 1.0, {}
+def varying_entries(train: Dataset) -> dict[str, np.ndarray]:
+    """Return the flat indices of the entries that vary in a data set, for each such array but the loads."""
+    found = {}
     for name in changed_arrays(train.grid, train.scenarios):
-        values = np.asarray(train.scenarios[name], float).reshape(len(train), -1)
+        values = _flat(train, name)
         entries = np.flatnonzero((values != values[0]).any(0))
         if not np.isfinite(values[:, entries]).all():
             raise InputError(
                 f"{name} is infinite in only some samples, so it is no input. Use a large number."
             )
         if len(entries):
-            scale = 1.0 if name in _POWERS else np.sqrt(load_variance / values[:, entries].var(0).sum())
-            further[name] = {"entries": entries, "scale": np.asarray(scale)}
+            found[name] = entries
+    return found
+
+
+def find_further_inputs(train: Dataset) -> dict[str, Any]:
+    """Return the part of a state that lists the entries besides the loads that vary in a data set.
+
+    Each array that is no power is scaled to the total variance of the loads, so that it weighs as much as
+    they do in a Euclidean distance.
+    """
+    load_variance, further = np.hstack([train.pd, train.qd]).var(0).sum() or 1.0, {}
+    for name, entries in varying_entries(train).items():
+        scale = (
+            1.0 if name in _POWERS else np.sqrt(load_variance / _flat(train, name)[:, entries].var(0).sum())
+        )
+        further[name] = {"entries": entries, "scale": np.asarray(scale)}
     return {_KEY: further} if further else {}
+
+
+def _flat(data: Dataset, name: str) -> Float[np.ndarray, "batch entry"]:
+    return np.asarray(data.scenarios[name], float).reshape(len(data), -1)
 
 
 def input_vector(state: Mapping[str, Any], grid: Grid) -> Float[Array, "input"]:

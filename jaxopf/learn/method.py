@@ -41,6 +41,8 @@ class Method(Settings, abc.ABC):
     _tiles: ClassVar[int] = 16
     # The lowest format version whose releases can use this method's state, if only the loads varied.
     _format_version: ClassVar[int] = 1
+    # Whether it learns the terms of its data's OPF. It must then put their settings into the Proxy's `info`.
+    _learns_terms: ClassVar[bool] = False
 
     @abc.abstractmethod
     def fit(self, train: Dataset, key: Array, progress: bool = False) -> Proxy:

@@ -16,12 +16,15 @@ from jaxopf import physics
 from jaxopf.data.dataset import LoadRange
 from jaxopf.errors import InputError
 from jaxopf.grid import Grid, require_array_name
+from jaxopf.learn.term_arrays import TermArrays, priced, without_soft_limits
 from jaxopf.physics.equations import checked_arrays
 from jaxopf.physics.limits import FEASIBLE
 from jaxopf.runtime.notes import Notes, pytree_with_notes
 from jaxopf.scenarios import Ranges, changed_arrays
-from jaxopf.solution import Prediction, Solution
+from jaxopf.solution import Prediction, Solution, as_solved
+from jaxopf.solve.opf.model.terms.term import Term
 from jaxopf.solve.power_flow.precision import default_tol
+from jaxopf.store.datasets import terms_from_records
 from jaxopf.store.identity import grid_difference
 from jaxopf.store.models import StoredModel, write_model
 from jaxopf.store.versions import SCENARIOS_VERSION
@@ -60,11 +63,16 @@ class CheckedPrediction(Prediction):
         return self.flow.converged
 
 
-def checked_prediction(grid: Grid, flow: Solution) -> CheckedPrediction:
+def checked_prediction(grid: Grid, flow: Solution, terms: TermArrays | None = None) -> CheckedPrediction:
     """Check a power flow's result against every constraint, and add its branch flows and cost.
 
     The violations are computed from the network's equations, not taken from the solver's own residual.
+    With `terms`, the result holds their controls, and what exceeds a soft limit is a cost and no violation.
     """
+    if terms:
+        grid = as_solved(grid, flow)
+        flow = priced(grid, terms, flow, physics.violations(grid, flow.vm, flow.va, flow.pg, flow.qg))
+        grid = without_soft_limits(grid, terms)
     parts, rounding = physics.violations(grid, flow.vm, flow.va, flow.pg, flow.qg), default_tol(grid, 0.0)
     # A power mismatch below `rounding` cannot be told from zero in float32, so it does not count.
     excess = jnp.concatenate([parts.p_balance - rounding, parts.q_balance - rounding, *parts[2:]])
@@ -119,6 +127,11 @@ class Proxy:
     def training_ranges(self) -> dict[str, tuple[Array, Array]]:
         """The (least, greatest) training values by array: `load_range` and `ranges` together."""
         return self.load_range.ranges | dict(self.ranges)
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        """The terms of the OPF that it has learned. It has none if it knows only the plain OPF."""
+        return terms_from_records(self.info.get("terms", ()))
 
     def __call__(self, pd: Float[Array, "bus"], qd: Float[Array, "bus"], **arrays: Any) -> Prediction:
         """Predict one scenario. It works under jit, vmap and grad.

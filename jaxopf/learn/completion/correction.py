@@ -25,13 +25,12 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxopf.grid import Grid
 from jaxopf.learn.completion.linearization import Linearization
-from jaxopf.learn.completion.quantities import branch_injection_rows
+from jaxopf.learn.completion.sensitivities import branch_injection_rows
 
 Step = Float[Array, "monitored"]
 Projector = Callable[[Step], Step]
@@ -52,6 +51,7 @@ _STORED_KEYS = {
     "margin_per_violation": "caution",
     "max_overshoot": "reach",
     "cost_step": "thrift",
+    "target_weight": "target_weight",
 }
 
 
@@ -65,28 +65,36 @@ class StepParameters(NamedTuple):
             where v is the present root-mean-square violation. The linearization's error grows with v.
         max_overshoot: A target counts as at most this far past a tightened limit.
         cost_step: The length of the step down the cost's gradient that is added to the targets.
+            In an economic model it is the weight of the cost instead.
+        target_weight: In an economic model, the weight of each quantity's squared distance from its
+            target: one row for round 0, and one for later rounds.
     """
 
     margin: Float[Array, "monitored"]
     margin_per_violation: Float[Array, "monitored"]
     max_overshoot: Float[Array, "monitored"]
     cost_step: Float[Array, ""]
+    target_weight: Float[Array, "2 monitored"] | None = None
 
     @classmethod
     def from_logarithms(cls, logarithms: dict[str, Array]) -> "StepParameters":
         """Return the parameters whose logarithms are in this part of a model's weights."""
-        return cls(**{name: jnp.exp(logarithms[key]) for name, key in _STORED_KEYS.items()})
+        return cls(
+            **{name: jnp.exp(logarithms[key]) for name, key in _STORED_KEYS.items() if key in logarithms}
+        )
 
-    @staticmethod
-    def initial_logarithms(n_monitored: int) -> dict[str, Array]:
-        """Return the logarithms of values that did well untrained, in validation on 30 to 1,951 buses."""
-        values: dict[str, np.ndarray | float] = {
-            "margin": np.full(n_monitored, 1e-3),
-            "margin_per_violation": np.full(n_monitored, 0.2),
-            "max_overshoot": np.ones(n_monitored),
-            "cost_step": 2.0,
-        }
-        return {_STORED_KEYS[name]: jnp.asarray(np.log(x, dtype=np.float32)) for name, x in values.items()}
+    def logarithms(self) -> dict[str, Array]:
+        """Return the parameters as a model's weights hold them."""
+        values = {_STORED_KEYS[name]: value for name, value in self._asdict().items() if value is not None}
+        return {key: jnp.log(jnp.asarray(value, jnp.float32)) for key, value in values.items()}
+
+    @classmethod
+    def initial(cls, n_monitored: int) -> "StepParameters":
+        """Return values that did well untrained, in validation on 30 to 1,951 buses."""
+        ones = jnp.ones(n_monitored)
+        return cls(
+            margin=1e-3 * ones, margin_per_violation=0.2 * ones, max_overshoot=ones, cost_step=jnp.array(2.0)
+        )
 
 
 def subspace_projector(linear: Linearization, grid: Grid) -> Projector:
@@ -127,21 +135,34 @@ def subspace_projector(linear: Linearization, grid: Grid) -> Projector:
     return onto_subspace
 
 
-def step_to_target(onto_subspace: Projector, target: Step, lower: Step, upper: Step) -> Step:
-    """Return the step in S and in [lower, upper] that is nearest `target`, approximately.
+def douglas_rachford(
+    onto_subspace: Projector, proximal: Callable[[Step], Step], start: Step, iterations: int | Array
+) -> Step:
+    """Minimize a separable convex function over S by Douglas-Rachford splitting, and return the last iterate.
 
-    Douglas-Rachford splitting alternates between the projection onto S and the proximal operator of the
-    objective within the box, which is a weighted mean and a clip. The result lies in S, but may leave the
-    box slightly. A target past a limit holds its quantity on that limit, as a least-cost dispatch needs.
+    `proximal(r)` minimizes the function plus |d - r|^2 / 2. The iterate is the sum of two parts: the step,
+    which lies in S, and the multipliers of the constraint that it must, which are orthogonal to S.
     """
 
     def iterate(_: int, z: Step) -> Step:
         in_subspace = onto_subspace(z)
-        reflected = 2 * in_subspace - z
-        in_box = jnp.clip((reflected + _PROXIMAL_STEP * target) / (1 + _PROXIMAL_STEP), lower, upper)
-        return z + _RELAXATION * (in_box - in_subspace)
+        return z + _RELAXATION * (proximal(2 * in_subspace - z) - in_subspace)
 
-    return onto_subspace(lax.fori_loop(0, _SPLITTING_ITERATIONS, iterate, jnp.clip(target, lower, upper)))
+    return lax.fori_loop(0, iterations, iterate, start)
+
+
+def step_to_target(onto_subspace: Projector, target: Step, lower: Step, upper: Step) -> Step:
+    """Return the step in S and in [lower, upper] that is nearest `target`, approximately.
+
+    The result lies in S, but may leave the box slightly. A target past a limit holds its quantity on that
+    limit, as a least-cost dispatch needs.
+    """
+
+    def proximal(step: Step) -> Step:
+        return jnp.clip((step + _PROXIMAL_STEP * target) / (1 + _PROXIMAL_STEP), lower, upper)
+
+    start = jnp.clip(target, lower, upper)
+    return onto_subspace(douglas_rachford(onto_subspace, proximal, start, _SPLITTING_ITERATIONS))
 
 
 def step_into_limits(

@@ -9,6 +9,7 @@ The keys of the state are those of saved models:
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Literal
 
 import jax
 from flax import nnx
@@ -16,14 +17,19 @@ from jax import Array
 
 from jaxopf.data.dataset import Dataset
 from jaxopf.grid import Grid
-from jaxopf.learn.completion import network, prediction, training
+from jaxopf.learn.completion import economic, graph, prediction, training
 from jaxopf.learn.completion.correction import StepParameters
-from jaxopf.learn.completion.linearization import Linearization, linearize
+from jaxopf.learn.completion.linearization import Linearization
+from jaxopf.learn.completion.linearize import linearize
+from jaxopf.learn.completion.network import Model, ModelFactory, Perceptron, initialize_model
+from jaxopf.learn.graph_inputs import fit_graph_scales
 from jaxopf.learn.method import Method
 from jaxopf.learn.proxy import Proxy, State
 from jaxopf.learn.training import training_bar
 from jaxopf.runtime.settings import setting
 from jaxopf.solve.inputs import checked_grid, require_opf
+from jaxopf.store.datasets import terms_to_settings
+from jaxopf.store.versions import SCENARIOS_VERSION
 
 
 @dataclass(frozen=True)
@@ -42,10 +48,13 @@ class Completion(Method):
             need one or two.
         harden: The share of the new scenarios that are made adversarial: the worst-case search moves their
             loads, within the range of the data.
+        network: "dense" is `model`, on principal components. "graph" is the graph network of the method `gnn`.
     """
 
     name = "completion"
     _tiles = 64  # large chunks fill the groups into which samples that need many corrections are gathered
+    _format_version = SCENARIOS_VERSION
+    _learns_terms = True
 
     hidden: tuple[int, ...] = setting((128, 128), at_least=1)
     label_steps: int = setting(8000, at_least=1)
@@ -53,31 +62,43 @@ class Completion(Method):
     learning_rate: float = setting(3e-3, above=0)
     corrections: int = setting(12, at_least=0)
     harden: float = setting(0.0, at_least=0, at_most=1)
+    network: Literal["dense", "graph"] = "dense"
 
-    def model(self, inputs: int, outputs: int, rngs: nnx.Rngs) -> network.Model:
+    def model(self, inputs: int, outputs: int, rngs: nnx.Rngs) -> Model:
         """Return a new flax model that maps a vector of `inputs` entries to one of `outputs` entries.
 
         Both vectors are standardized. The output is added to a linear fit.
         """
-        return network.Perceptron((inputs, *self.hidden, outputs), rngs)
+        return Perceptron((inputs, *self.hidden, outputs), rngs)
 
-    def _factory(self, linear: Linearization) -> network.ModelFactory:
-        """Return the factory of a model with an input for each feature and an output for each target."""
-        return network.ModelFactory(self, *linear.offset_fit.shape)
+    def _factory(self, linear: Linearization) -> ModelFactory:
+        """Return the factory of a model with an input for each feature and the outputs of `predict_outputs`."""
+        return ModelFactory(self, len(linear.offset_fit), linear.target_fit.shape[1])
 
     def fit(self, train: Dataset, key: Array, progress: bool = False) -> Proxy:
         """Linearize the power flow, fit the network to the labels, then train through the power flow."""
         require_opf(train.grid)
         (linear, labels), keys = linearize(train), jax.random.split(key, 3)
         factory = self._factory(linear)
-        model = network.initialize_model(factory, keys[0])
+        if self.network == "graph":
+            linear = linear._replace(graph=fit_graph_scales(train))
+            model = graph.initialize_graph_model(linear, train.grid, keys[0])
+        else:
+            model = initialize_model(factory, keys[0])
+        steps = (
+            economic.initial_parameters(linear, train.grid)
+            if linear.is_economic
+            else StepParameters.initial(len(linear.rows))
+        )
         with training_bar(f"Training {self.name}", progress, 2) as report:
             first, second = partial(report, 0), partial(report, 1)
-            model, label_loss = training.fit_labels(factory, model, linear, labels, keys[1], first)
-            weights = {"model": model, "gains": StepParameters.initial_logarithms(len(linear.rows))}
+            model, label_loss = training.fit_labels(factory, model, linear, labels, train, keys[1], first)
+            weights = {"model": model, "gains": steps.logarithms()}
             weights, flow_loss = training.fit_end_to_end(factory, weights, linear, train, keys[2], second)
         state = {"frame": linear.to_stored(), "weights": weights}
-        return self.proxy(train, state, label_loss=label_loss, flow_loss=flow_loss)
+        return self.proxy(
+            train, state, label_loss=label_loss, flow_loss=flow_loss, **terms_to_settings(train.terms)
+        )
 
     def predict(self, state: State, grid: Grid, pd: Array, qd: Array) -> prediction.CompletedPrediction:
         """Return the corrected and checked power flow for the scenario that `grid` carries."""

@@ -14,6 +14,8 @@ from flax import linen, nnx
 from jaxtyping import Array, Float
 
 from jaxopf.errors import InputError
+from jaxopf.grid import Grid
+from jaxopf.learn.completion import graph
 from jaxopf.learn.completion.linearization import Linearization
 from jaxopf.learn.networks import Weights, relu_network
 
@@ -47,10 +49,18 @@ class Perceptron(nnx.Module):
         return relu_network([(layer.kernel[...], layer.bias[...]) for layer in layers], x)
 
 
-def predict_targets(factory: ModelFactory, weights: Weights, linear: Linearization, features: Array) -> Array:
-    """Return the standardized targets: the linear fit to the loads' components, plus the model's output."""
-    components = features[: len(linear.target_fit)]
-    return components @ linear.target_fit + apply_model(factory, weights, features)
+def predict_outputs(
+    factory: ModelFactory, weights: Weights, linear: Linearization, features: Array, grid: Grid
+) -> Float[Array, "output"]:
+    """Return the standardized targets, and then an economic model's multipliers.
+
+    They are a linear fit to the features' principal components, plus the network's output. Only a graph
+    network reads the scenario from `grid`.
+    """
+    fitted = features[: len(linear.target_fit)] @ linear.target_fit
+    if linear.graph is None:
+        return fitted + apply_model(factory, weights, features)
+    return fitted + graph.apply_graph_model(weights, linear, grid)
 
 
 def initialize_model(factory: ModelFactory, key: Array) -> Weights:

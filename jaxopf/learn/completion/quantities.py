@@ -1,195 +1,169 @@
-"""The quantities that the OPF limits, as one vector: their values, limits and sensitivities.
+"""The quantities that the OPF limits or chooses, as one vector: their values and limits, in p.u. and radians.
 
-The vector holds pg by generator, then q and vm by bus, then flow and angle difference by branch, in p.u. and
-radians. Reactive generation q is summed by bus, since a power flow shares it among a bus's generators by
-their ranges. A flow is the loading of the branch's more heavily loaded end. It is given a sign, so that its
-limit is an interval like the others, [-rate, rate].
-
-The sensitivities are the derivatives of a power flow's solution. Let v = (va, vm), and let J be the Jacobian
-of the bus injections s = (p, q) with respect to v. Split v into the unknowns u, and the magnitudes h that the
-regulated buses hold. The linearized power flow is J_uu du + J_uh dh = ds_u. So for any function y of the
-voltages whose Jacobian is D,
-
-    dy/ds_u = D_u inv(J_uu),        dy/dh = D_h - dy/ds_u J_uh.
-
-They are computed once, on the host, from a sparse LU factorization of J_uu.
+`Parts` lists them in the vector's order. Most grids have only the first five kinds.
 """
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Bool, Float
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
-from jaxopf import physics
 from jaxopf.grid import Grid
+from jaxopf.learn.term_arrays import CONTROLS, TermArrays, control_fields, control_limits, soft_prices
 from jaxopf.physics import models
-from jaxopf.physics.energized import energized, supply
+from jaxopf.physics.couplings import couplings
+from jaxopf.physics.energized import energized
 from jaxopf.physics.limits import flow_magnitude
 from jaxopf.physics.physical_layer import sum_by_bus, zero_out_of_service
-from jaxopf.solution import Solution
-from jaxopf.solve.power_flow.bus_types import Rules, assign_bus_types
+from jaxopf.solution import TERM_OUTPUTS, Prediction, Solution, with_controls
+from jaxopf.solve.power_flow.solver import power_flow_at
 
 Quantities = Float[Array, "quantity"]
 
-# The loss of a branch that splits the grid makes its compensation singular. Singular values below this share
-# of the largest count as zero.
-_ISLANDING_RCOND = 1e-4
 
-
-class QuantityIndex(NamedTuple):
-    """The indices of each kind of quantity in the vector of all quantities."""
-
-    pg: np.ndarray
-    q: np.ndarray
-    vm: np.ndarray
-    flow: np.ndarray
-    angle: np.ndarray
-
-    @classmethod
-    def of(cls, grid: Grid) -> "QuantityIndex":
-        """Return the indices for a grid of this size."""
-        ends = np.cumsum([grid.n_gen, grid.n_bus, grid.n_bus, grid.n_branch, grid.n_branch])
-        return cls(*np.split(np.arange(ends[-1]), ends[:-1]))
-
-
-def quantity_values(grid: Grid, point: Solution, flow_direction: Float[Array, "branch 2"]) -> Quantities:
-    """Return the value of every quantity at an operating point.
-
-    `flow_direction` holds a unit vector in the (p, q) plane for each branch. A flow is negative if the dot
-    product of its (pf, qf) with that vector is.
-    """
-    topology = grid.topology
-    angle, vm_at_end, _ = models.end_voltages(topology, point.vm, point.va)
-    end_flows = jnp.concatenate([point.pf, point.pt]), jnp.concatenate([point.qf, point.qt])
-    size = jnp.maximum(*jnp.split(flow_magnitude(end_flows, vm_at_end, topology.flow_limit == "current"), 2))
-    flow = jnp.where(flow_direction[:, 0] * point.pf + flow_direction[:, 1] * point.qf < 0, -size, size)
-    return jnp.concatenate([point.pg, sum_by_bus(grid, point.qg), point.vm, flow, angle[: grid.n_branch]])
-
-
-def quantity_limits(grid: Grid) -> tuple[Quantities, Quantities]:
-    """Return the lower and the upper limit of every quantity.
-
-    A generator that is out of service has limits of zero. The flow and angle limits of a branch that is out
-    are infinite, and so are the vm limits of a bus that is out.
-    """
-    branch_on, bus_on = models.branch_in_service(grid) > 0, grid.topology.bus_on
-
-    def stack(p: Array, q: Array, vm: Array, flow: Array, angle: Array, no_limit: float) -> Quantities:
-        branches = (jnp.where(branch_on, limit, no_limit) for limit in (flow, angle))
-        return jnp.concatenate(
-            [zero_out_of_service(grid, p), sum_by_bus(grid, q), jnp.where(bus_on, vm, no_limit), *branches]
-        )
-
-    return (
-        stack(grid.pmin, grid.qmin, grid.vmin, -grid.rate, grid.angmin, -np.inf),
-        stack(grid.pmax, grid.qmax, grid.vmax, grid.rate, grid.angmax, np.inf),
-    )
-
-
-def energized_quantities(grid: Grid) -> Bool[Array, "quantity"]:
-    """Return which quantities belong to an energized element. Only those can violate a limit."""
-    bus, gen, branch, _ = energized(grid)
-    return jnp.concatenate([gen, bus, bus, branch, branch])
-
-
-def branch_injection_rows(grid: Grid) -> np.ndarray:
-    """Return the rows of the bus injections (p, q) that each branch's (pf, qf, pt, qt) enter: (branch, 4)."""
-    from_bus, to_bus = grid.topology.from_bus, grid.topology.to_bus
-    return np.stack([from_bus, from_bus + grid.n_bus, to_bus, to_bus + grid.n_bus], axis=1)
-
-
-class Derivatives(NamedTuple):
-    """The derivatives of some values with respect to the set-points, and to the bus injections (p, q)."""
-
-    by_set_point: Float[np.ndarray, "value set_point"]
-    by_injection: Float[np.ndarray, "value 2*bus"]
-
-
-# The same bus types as `power_flow_at` assigns.
-_bus_types = jax.jit(lambda grid: assign_bus_types(grid, supply(grid), Rules(as_in_opf=True)))
-
-
-def _to_scipy(matrix: BCOO) -> sparse.csr_array:
-    rows, columns = np.asarray(matrix.indices).T
-    return sparse.csr_array((np.asarray(matrix.data, float), (rows, columns)), matrix.shape)
-
-
-class Sensitivities:
-    """The first-order sensitivities of the power flow's solution at the voltages (vm, va).
+class Parts(NamedTuple):
+    """An array for each kind of quantity, such as their values, or their indices in the vector.
 
     Attributes:
-        types: The role of each bus and generator in the power flow: reference, regulated, slack and so on.
-        set_points: The indices of the set-points among all quantities: the pg of each generator that can
-            vary and is not a slack, then the vm of each regulated bus.
+        pg, vm: By generator and by bus.
+        q: Reactive generation by bus, since a power flow shares it among a bus's generators by their ranges.
+        flow: The loading of each branch's more heavily loaded end. It is given a sign, so that its limit is
+            an interval like the others, [-rate, rate].
+        angle: Each branch's angle difference.
+        curve, linear: The sides of the capability curves and the linear constraints, as in `Couplings`.
+        qg: By generator, on a grid with dispatchable loads. Those take no part in that sharing, so the limits
+            of `q` do not cover their buses.
+        pd_shed, tap, shift, bs: The controls of the OPF's terms, by bus or by branch.
     """
 
-    def __init__(self, grid: Grid, vm: np.ndarray, va: np.ndarray) -> None:
-        types, index = jax.device_get(_bus_types(grid)), QuantityIndex.of(grid)
-        self.grid, self.types = grid, types
-        adjustable = (np.asarray(grid.pmax) > np.asarray(grid.pmin)) & types.live & ~types.slack
-        self.set_points = np.concatenate([index.pg[adjustable], index.vm[types.regulated]])
-        self._adjustable_buses = grid.topology.gen_bus[adjustable]
-        # Indices into (va, vm): h and u in the module's docstring.
-        self._held = grid.n_bus + np.flatnonzero(types.regulated)
-        known = np.concatenate([types.reference | types.dead, types.regulated | types.dead])
-        self._unknown = np.flatnonzero(~known)
-        self._injection_jacobian = _to_scipy(physics.injection_jacobian(grid, vm, va))
-        self._flow_jacobian = _to_scipy(physics.flow_jacobian(grid, vm, va))
-        self._lu = splu(self._injection_jacobian[self._unknown][:, self._unknown].tocsc())
+    pg: Any
+    q: Any
+    vm: Any
+    flow: Any
+    angle: Any
+    curve: Any
+    linear: Any
+    qg: Any
+    pd_shed: Any
+    tap: Any
+    shift: Any
+    bs: Any
 
-    def _differentiate(self, jacobian: sparse.csr_array) -> Derivatives:
-        """Differentiate a function of (va, vm) through the power flow. `jacobian` is the module's D."""
-        by_injection = np.zeros(jacobian.shape)
-        by_injection[:, self._unknown] = self._lu.solve(jacobian[:, self._unknown].toarray().T, "T").T
-        by_vm = jacobian[:, self._held].toarray() - by_injection @ self._injection_jacobian[:, self._held]
-        return Derivatives(np.hstack([by_injection[:, self._adjustable_buses], by_vm]), by_injection)
 
-    def voltage_derivatives(self) -> Derivatives:
-        """Return the derivatives of the bus voltages (va, vm)."""
-        return self._differentiate(sparse.eye_array(2 * self.grid.n_bus, format="csr"))
+# The axis of the grid that each kind of quantity has.
+AXES = Parts(
+    "gen", "bus", "bus", "branch", "branch", "curve", "linear", "gen", *map(TERM_OUTPUTS.get, CONTROLS)
+)
 
-    def quantity_derivatives(
-        self, rows: np.ndarray, flow_direction: Float[np.ndarray, "branch 2"]
-    ) -> Derivatives:
-        """Return the derivatives of the quantities with the indices `rows`, which begin with the set-points.
 
-        A branch's flow is approximated by the component of its (pf, qf) along `flow_direction`.
+class Layout(NamedTuple):
+    """What defines a model's vector of quantities, besides the grid.
+
+    Attributes:
+        flow_direction: A unit vector in the (p, q) plane for each branch. A flow is negative if the dot
+            product of its (pf, qf) with that vector is.
+        terms: The terms of the OPF.
+        coupled: False for a model of an earlier release, which has no `curve`, `linear` or `qg`.
+    """
+
+    flow_direction: Float[Array, "branch 2"]
+    terms: TermArrays
+    coupled: bool = True
+
+    def index(self, grid: Grid) -> Parts:
+        """Return the indices of each kind of quantity in the vector. A kind that is absent has none."""
+        sizes, named = grid.topology.sizes, {*self.terms.get("prices", ()), *self.terms.get("controls", ())}
+        absent = set(CONTROLS) - named | (set() if sizes["dispatchable"] else {"qg"})
+        absent |= set() if self.coupled else {"curve", "linear", "qg"}
+        ends = np.cumsum([0 if kind in absent else sizes[axis] for kind, axis in AXES._asdict().items()])
+        return Parts(*np.split(np.arange(ends[-1]), ends[:-1]))
+
+    def stack(self, grid: Grid, parts: Mapping[str, Any], default: Any = None) -> Array:
+        """Join arrays or numbers, given by kind, into one vector. `default` stands for any that is left out."""
+        index = self.index(grid)._asdict().items()
+        return jnp.concatenate(
+            [jnp.broadcast_to(parts.get(k, default), len(rows)) for k, rows in index if len(rows)]
+        )
+
+    def values(self, grid: Grid, point: Solution, linear_flows: bool = False) -> Quantities:
+        """Return the value of every quantity at an operating point.
+
+        With `linear_flows`, a flow is the component of its (pf, qf) along `flow_direction`. That is the
+        approximation which the sensitivities use, since a magnitude has no useful derivative near zero.
         """
-        n_bus, n_branch, topology = self.grid.n_bus, self.grid.n_branch, self.grid.topology
-        identity, diagonal = sparse.eye_array(2 * n_bus, format="csr"), sparse.diags_array
-        # A slack's pg and a bus's q equal what the bus sends into the network, minus what else is injected
-        # there. `generation` picks that bus's row of (p, q) for each of them.
-        slack_rows = diagonal(self.types.slack * 1.0) @ identity[topology.gen_bus]
-        generation = sparse.vstack([slack_rows, identity[n_bus:]])
-        pf, qf = self._flow_jacobian[:n_branch], self._flow_jacobian[n_branch : 2 * n_branch]
-        flow = diagonal(flow_direction[:, 0]) @ pf + diagonal(flow_direction[:, 1]) @ qf
-        vm, angle = identity[n_bus:], identity[topology.from_bus] - identity[topology.to_bus]
-        jacobian = sparse.vstack([generation @ self._injection_jacobian, vm, flow, angle])
-        by_set_point, by_injection = self._differentiate(jacobian.tocsr()[rows])
+        topology, index = grid.topology, self.index(grid)
+        angle, vm_at_end, _ = models.end_voltages(topology, point.vm, point.va)
+        flow = self.flow_direction[:, 0] * point.pf + self.flow_direction[:, 1] * point.qf
+        if not linear_flows:
+            end_flows = jnp.concatenate([point.pf, point.pt]), jnp.concatenate([point.qf, point.qt])
+            size = jnp.maximum(
+                *jnp.split(flow_magnitude(end_flows, vm_at_end, topology.flow_limit == "current"), 2)
+            )
+            flow = jnp.where(flow < 0, -size, size)
+        parts = vars(point) | {"q": sum_by_bus(grid, point.qg), "flow": flow, "angle": angle[: grid.n_branch]}
+        if len(index.curve) or len(index.linear):
+            parts |= couplings(grid, energized(grid), point.vm, point.va, point.pg, point.qg)._asdict()
+        return self.stack(grid, parts)
 
-        # That was the effect through the voltages. An injection also displaces generation at its own bus.
-        unaffected = sparse.csr_array((n_bus + 2 * n_branch, 2 * n_bus))
-        displaced = sparse.vstack([generation, unaffected]).tocsr()[rows].toarray()
-        by_set_point[:, : len(self._adjustable_buses)] -= displaced[:, self._adjustable_buses]
-        # The first rows are the set-points themselves, and each depends on itself alone.
-        by_set_point[: len(self.set_points)] = np.eye(len(self.set_points))
-        return Derivatives(by_set_point, by_injection - displaced)
+    def limits(self, grid: Grid) -> tuple[Quantities, Quantities]:
+        """Return the lower and the upper limit of every quantity, soft or hard.
 
-    def compensation(self) -> Float[np.ndarray, "branch 4 set_point"]:
-        """Return, for each branch, how the injections that simulate its outage change with the set-points.
-
-        The rest of the grid sees no branch if the injections w at the branch's two ends equal its flows
-        f = (pf, qf, pt, qt). For a change dx of the set-points, df = F_x dx + F_w dw, so df = dw gives
-        dw/dx = inv(I - F_w) F_x. This is the compensation method behind line outage distribution factors,
-        applied to the AC Jacobian (Alsac, Stott and Tinney, "Sparsity-oriented compensation methods for
-        modified network solutions", 1983).
+        A generator that is out of service has limits of zero. The flow and angle limits of a branch that is
+        out are infinite, and so are the vm limits of a bus that is out.
         """
-        flows = self._differentiate(self._flow_jacobian)
-        by_set_point, by_injection = (d.reshape(4, self.grid.n_branch, -1).swapaxes(0, 1) for d in flows)
-        by_end_injection = np.take_along_axis(by_injection, branch_injection_rows(self.grid)[:, None], axis=2)
-        return np.linalg.pinv(np.eye(4) - by_end_injection, _ISLANDING_RCOND) @ by_set_point
+        branch_on, bus_on = models.branch_in_service(grid) > 0, grid.topology.bus_on
+        controls = control_limits(grid, self.terms)
+
+        def side(
+            end: int, no_limit: float, p: Array, q: Array, vm: Array, angle: Array, **others: Any
+        ) -> Array:
+            parts = {
+                "pg": zero_out_of_service(grid, p),
+                "q": sum_by_bus(grid, q),
+                "qg": zero_out_of_service(grid, q),
+                "vm": jnp.where(bus_on, vm, no_limit),
+                "flow": jnp.where(branch_on, np.sign(no_limit) * grid.rate, no_limit),
+                "angle": jnp.where(branch_on, angle, no_limit),
+            }
+            return self.stack(grid, parts | others | {name: pair[end] for name, pair in controls.items()})
+
+        return (
+            side(
+                0,
+                -np.inf,
+                grid.pmin,
+                grid.qmin,
+                grid.vmin,
+                grid.angmin,
+                curve=-np.inf,
+                linear=grid.linear_min,
+            ),
+            side(1, np.inf, grid.pmax, grid.qmax, grid.vmax, grid.angmax, curve=0.0, linear=grid.linear_max),
+        )
+
+    def excess_prices(self, grid: Grid) -> Quantities | None:
+        """Return the price of exceeding each quantity's limits, infinite if they are hard. None if all are."""
+        if not (prices := soft_prices(self.terms)):
+            return None
+        parts = prices | {"flow": prices.get("rate", jnp.inf)}
+        if "qg" in prices:
+            parts["q"] = jnp.full(grid.n_bus, jnp.inf).at[grid.topology.gen_bus].min(prices["qg"])
+        return self.stack(grid, parts, jnp.inf)
+
+    def energized(self, grid: Grid) -> Bool[Array, "quantity"]:
+        """Return which quantities can violate a limit: all but those of an element that is not energized."""
+        live = energized(grid)._asdict()
+        return self.stack(grid, {kind: live.get(axis, True) for kind, axis in AXES._asdict().items()})
+
+    def power_flow(self, grid: Grid, given: Quantities, vm: Array, va: Array, **options: Any) -> Solution:
+        """Solve the power flow from (vm, va), at the set-points among `given`. `options` go to the solver."""
+        parts = {
+            kind: given[rows[0] : rows[-1] + 1]
+            for kind, rows in self.index(grid)._asdict().items()
+            if len(rows)
+        }
+        controls = control_fields(grid, {name: parts[name] for name in CONTROLS if name in parts})
+        guess = Prediction(parts["pg"], parts["vm"][grid.topology.gen_bus], vm, va)
+        return power_flow_at(with_controls(grid, controls), guess, guess, **options).replace(**controls)

@@ -7,16 +7,13 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxopf.batching.chunks import take_rows
 from jaxopf.data.dataset import Dataset
-from jaxopf.data.samplers.catalog import SAMPLERS
 from jaxopf.data.samplers.recipe import Recipe
 from jaxopf.data.samplers.sampler import Sampler
 from jaxopf.errors import InputError
-from jaxopf.grid import IN_SERVICE_MASKS
 from jaxopf.runtime.settings import numpy_rng
-
-# Fields of a Grid by name (pd, qd and any in-service masks), each with the sample axis first.
-Scenarios = dict[str, np.ndarray]
+from jaxopf.scenarios import LOADS, Scenarios
 
 # A principal component is a common factor if its variance is this many times the most that noise would give.
 _FACTOR_THRESHOLD = 2.0
@@ -24,33 +21,31 @@ _DONOR_SHARE = 0.2  # residuals are drawn from this share of the samples: those 
 _ENDLESS = 2**31 - 1  # more samples than any training draws
 
 
-def draw_scenarios(data: Dataset, key: Array, size: int) -> Iterator[Scenarios]:
+def draw_scenarios(data: Dataset, key: Array, size: int) -> Iterator[dict[str, np.ndarray]]:
     """Yield batches of `size` new scenarios, without end.
 
-    The loads come from the sampler that made the data, or else from a factor model of the data's loads. Each
-    scenario takes the outages of a random sample of the data.
+    They come from the samplers that made the data, or else the loads come from a factor model of the data's.
+    Each scenario takes its other arrays, outages included, from one random sample of the data.
     """
-    random, sampler, known = numpy_rng(key), _sampler_of(data), jax.device_get(data.scenarios)
-    loads = (
-        ((b["pd"], b["qd"]) for b in Recipe(sampler).batches(data.grid, key, _ENDLESS, size))
-        if sampler
-        else _factor_model_loads(known, random, size)
+    random, recipe, known = numpy_rng(key), _recipe_of(data), jax.device_get(data.scenarios)
+    fresh: Iterator[Scenarios] = (
+        recipe.batches(data.grid, key, _ENDLESS, size)
+        if recipe
+        else (dict(zip(LOADS, loads, strict=True)) for loads in _factor_model_loads(known, random, size))
     )
-    for pd, qd in loads:
-        rows = random.integers(len(data), size=size)
-        outages = {name: known[name][rows] for name in IN_SERVICE_MASKS if name in known}
-        yield {"pd": np.asarray(pd), "qd": np.asarray(qd)} | outages
+    for drawn in fresh:
+        yield take_rows(known, random.integers(len(data), size=size)) | jax.device_get(dict(drawn))
 
 
-def _sampler_of(data: Dataset) -> Sampler | None:
-    """Return the sampler that made the data, or None if it is unknown or has no `draw` of its own.
+def _recipe_of(data: Dataset) -> Recipe | None:
+    """Return the samplers that made the data, or None if they are unknown or the first has no `draw`.
 
     A sampler without `draw` may have to solve OPFs for its samples.
     """
     with contextlib.suppress(InputError, KeyError, TypeError):
-        sampler = SAMPLERS.make(data.settings["sampler"], data.settings["sampler_settings"])
-        if type(sampler).draw is not Sampler.draw:
-            return sampler
+        recipe = Recipe.from_settings(data.settings)._replace(outages=0)
+        if type(recipe.sampler).draw is not Sampler.draw:
+            return recipe
     return None
 
 

@@ -19,13 +19,16 @@ from jaxopf import physics
 from jaxopf.data.dataset import Dataset, LoadRange
 from jaxopf.grid import Grid
 from jaxopf.learn.completion.adversarial import make_adversarial
-from jaxopf.learn.completion.linearization import Linearization, SupervisedSamples
-from jaxopf.learn.completion.network import ModelFactory, predict_targets
+from jaxopf.learn.completion.linearization import Linearization
+from jaxopf.learn.completion.linearize import SupervisedSamples
+from jaxopf.learn.completion.network import ModelFactory, predict_outputs
 from jaxopf.learn.completion.prediction import complete
-from jaxopf.learn.completion.scenarios import Scenarios, draw_scenarios
+from jaxopf.learn.completion.scenarios import draw_scenarios
 from jaxopf.learn.networks import Weights
+from jaxopf.learn.proxy import checked_prediction
 from jaxopf.learn.training import Budget, DivergenceError, Progress, Trainer, TrainState, train
 from jaxopf.runtime.settings import numpy_rng
+from jaxopf.scenarios import Scenarios
 from jaxopf.solve.inputs import checked_grid
 
 _WARM_UP = 0.02  # the share of a stage's steps over which its learning rate rises
@@ -41,7 +44,9 @@ _STEPS_PER_DRAW = 16  # scenarios are drawn for this many steps at a time
 _FINE_TUNING_RATE = 0.1  # the network's learning rate, as a share of that in the supervised stage
 # The step parameters' learning rate. They are logarithms, and may have to move tenfold in some hundred steps.
 _STEP_PARAMETER_RATE = 0.02
-_CORRECTIONS = 2  # few samples need more, and each adds a power flow and its derivative to every sample
+# The corrections in training, besides an economic model's optional one. Few samples need more, and each adds a
+# power flow and its derivative to every sample.
+_CORRECTIONS = 2
 # The penalties for a prediction that stays infeasible, and for one that needs a second correction. The loss
 # is in percent of the cost, so they suit any grid.
 _INFEASIBLE_PENALTY, _SECOND_CORRECTION_PENALTY = 1.0, 0.02
@@ -61,13 +66,19 @@ def _divergence_error(rate: float) -> DivergenceError:
 
 
 def _label_loss(
-    factory: ModelFactory, weights: Weights, label: SupervisedSamples, linear: Linearization
+    factory: ModelFactory,
+    weights: Weights,
+    sample: tuple[SupervisedSamples, Scenarios],
+    shared: tuple[Grid, Linearization],
 ) -> Array:
-    """Return the weighted mean absolute error of one sample's predicted targets.
+    """Return the weighted mean absolute error of one sample's predicted outputs.
 
     Where a limit binds in the label, a prediction even further past that limit counts as no error.
     """
-    error = predict_targets(factory, weights, linear, label.features) - label.targets
+    (label, scenario), (grid, linear) = sample, shared
+    error = (
+        predict_outputs(factory, weights, linear, label.features, grid.replace(**scenario)) - label.outputs
+    )
     return jnp.mean(linear.loss_weight * jnp.where(error * label.binding > 0, 0, jnp.abs(error)))
 
 
@@ -83,6 +94,7 @@ def fit_labels(
     network_weights: Weights,
     linear: Linearization,
     labels: SupervisedSamples,
+    data: Dataset,
     key: Array,
     progress: Progress,
 ) -> tuple[Weights, list[float]]:
@@ -91,12 +103,12 @@ def fit_labels(
     The settings `label_steps` and `learning_rate` are those of `factory.method`. The steps are rounded up to
     whole epochs.
     """
-    rate, steps_per_epoch = factory.method.learning_rate, math.ceil(len(labels.targets) / _LABEL_BATCH)
+    rate, steps_per_epoch = factory.method.learning_rate, math.ceil(len(data) / _LABEL_BATCH)
     epochs = math.ceil(factory.method.label_steps / steps_per_epoch)
     trainer = _label_trainer(factory, rate, epochs * steps_per_epoch)
-    samples, shared = jax.device_put(
-        (labels, linear._replace(target_fit=linear.target_fit.astype(np.float32)))
-    )
+    linear = linear._replace(target_fit=linear.target_fit.astype(np.float32))
+    scenarios = {} if linear.graph is None else data.scenarios  # the features are all that other models read
+    samples, shared = jax.device_put(((labels, scenarios), (data.grid, linear)))
 
     def run(training: TrainState, epochs: int) -> tuple[TrainState, Array]:
         return trainer.run(training, samples, epochs, shared=shared)
@@ -121,15 +133,15 @@ def _end_to_end_loss(
     """
     grid, linear, typical_cost = shared
     grid = grid.replace(**scenario)
-    last, violations = complete(factory, weights, linear, grid, _CORRECTIONS)
+    last, violations = complete(factory, weights, linear, grid, _CORRECTIONS + linear.is_economic)
     violations = jnp.where(jnp.isfinite(violations), violations, 1.0)  # a failed power flow counts as 1 p.u.
     # A smooth indicator for each round: 0 if its point is feasible, and near 1 if it is far from feasible.
     infeasible = violations / (violations + _HALF_PENALTY_VIOLATION)
-    cost = 100 * physics.cost(grid, last.flow.pg, last.flow.qg) / typical_cost
+    cost = 100 * checked_prediction(grid, last.flow, linear.layout.terms).flow.objective / typical_cost
     # The cost's level only follows the loads, so this term has the value zero and the cost's gradient. That
     # gradient counts only as far as the point is feasible.
     cost_term = lax.stop_gradient(1 - infeasible[-1]) * (cost - lax.stop_gradient(cost))
-    return cost_term + _INFEASIBLE_PENALTY * infeasible[-1] + _SECOND_CORRECTION_PENALTY * infeasible[1]
+    return cost_term + _INFEASIBLE_PENALTY * infeasible[-1] + _SECOND_CORRECTION_PENALTY * infeasible[-2]
 
 
 @lru_cache(maxsize=4)

@@ -22,7 +22,7 @@ _BOUNDS = {"vm": ("vmin", "vmax"), "pg": ("pmin", "pmax"), "qg": ("qmin", "qmax"
 _BRANCH_LIMITS = {"rate": ThermalLimit, "angle": AngleLimit}
 # A soft `vmin` can be violated only down to this many p.u. At zero the flows have no derivative with respect
 # to the angles, and a negative magnitude means nothing.
-_LOWEST_VM = 0.1
+LOWEST_VM = 0.1
 
 
 class SoftConstraint(Term):
@@ -177,7 +177,7 @@ class _SoftBounds(_Excess):
     def limits(self, element: Element) -> list[Array]:
         (lower, upper), value = self._bounds(element), getattr(element, self.limit)
         excess = getattr(element, self.excess)
-        floor = [jnp.minimum(lower, _LOWEST_VM) - value] if self.limit == "vm" else []
+        floor = [jnp.minimum(lower, LOWEST_VM) - value] if self.limit == "vm" else []
         return [lower - value - excess, value - upper - excess, *floor]
 
     def _replaced_bounds(self, elements: Element) -> dict[str, Array]:
