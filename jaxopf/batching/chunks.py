@@ -1,12 +1,11 @@
 """Batches as pytrees whose leaves have the sample axis first: cut them, join them, and run them in chunks.
 
 A "row" here is one sample. Concrete arrays are handled in NumPy, since JAX would compile each operation again
-for every leaf and every new shape. The last three functions work inside traced code, where they save the work
+for every leaf and every new shape. The last two functions work inside traced code, where they save the work
 of samples that do not need it.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -14,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
-from jax.custom_derivatives import SymbolicZero
 
 from jaxopf.batching.devices import accelerator_schedule, on_cores
 
@@ -140,54 +138,3 @@ def any_sample(flag: Array) -> Array:
 @any_sample.def_vmap
 def _any_of_batch(size: int, mapped: list[bool], flag: Array) -> tuple[Array, bool]:
     return any_sample(flag.any()), False
-
-
-def update_where(needed: Array, update: Callable[[T, Any], T], state: T, inputs: Any, width: int) -> T:
-    """Return `update(state, inputs)` if `needed`, else `state`.
-
-    Under `vmap`, a plain `where` or `cond` would run the update for every sample. Here the samples that need
-    it are gathered and updated in groups of `width`, and the others cost nothing. Derivatives are taken
-    through the plain `where`. `update` must not close over a traced value: pass such values in `inputs`.
-    """
-
-    def masked(needed: Array, state: T, inputs: Any) -> T:
-        return jax.tree.map(partial(jnp.where, needed), update(state, inputs), state)
-
-    @custom_vmap
-    def conditional(needed: Array, state: T, inputs: Any) -> T:
-        return lax.cond(needed, update, lambda state, _: state, state, inputs)
-
-    @conditional.def_vmap
-    def in_groups(size: int, mapped: list[Any], needed: Array, state: Any, inputs: Any) -> tuple[Any, Any]:
-        # Each sample needs its own flag and state. What is shared in `inputs` stays shared.
-        needed, state = jax.tree.map(
-            lambda flag, leaf: leaf if flag else jnp.broadcast_to(leaf, (size, *leaf.shape)),
-            tuple(mapped[:2]),
-            (needed, state),
-        )
-        axes = jax.tree.map(lambda flag: 0 if flag else None, mapped[2])
-
-        def update_rows(rows: Array, state: Any) -> Any:
-            picked = jax.tree.map(lambda flag, leaf: leaf[rows] if flag else leaf, mapped[2], inputs)
-            return jax.vmap(update, (0, axes))(take_rows(state, rows), picked)
-
-        state = recompute_rows(update_rows, needed, state, min(width, size)) if size else state
-        return state, jax.tree.map(lambda _: True, state)
-
-    @jax.custom_jvp
-    def run(needed: Array, state: T, inputs: Any) -> T:
-        return conditional(needed, state, inputs)
-
-    def run_jvp(primals: Any, tangents: Any) -> Any:
-        # Differentiate only with respect to the leaves that have a tangent. `inputs` may hold many others.
-        leaves, structure = jax.tree.flatten(primals)
-        nonzero = {k: t for k, t in enumerate(jax.tree.leaves(tangents)) if type(t) is not SymbolicZero}
-
-        def of_varied(varied: dict[int, Array]) -> T:
-            arguments = [varied.get(k, leaf) for k, leaf in enumerate(leaves)]
-            return masked(*jax.tree.unflatten(structure, arguments))
-
-        return jax.jvp(of_varied, ({k: leaves[k] for k in nonzero},), (nonzero,))
-
-    run.defjvp(run_jvp, symbolic_zeros=True)
-    return run(needed, state, inputs)

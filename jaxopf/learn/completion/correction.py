@@ -22,11 +22,12 @@ References:
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxopf.grid import Grid
 from jaxopf.learn.completion.linearization import Linearization
@@ -97,6 +98,16 @@ class StepParameters(NamedTuple):
         )
 
 
+def total(values: Array) -> Array:
+    """Sum over the last axis. On a CPU, XLA runs this product faster than a sum or a maximum."""
+    return values @ jnp.ones(values.shape[-1], values.dtype)
+
+
+def clip(values: Array, lower: ArrayLike, upper: ArrayLike) -> Array:
+    """Return `jnp.clip`, but faster on a CPU, since a NaN among the limits is not passed on."""
+    return jnp.where(values > upper, upper, jnp.where(values < lower, lower, values))
+
+
 def subspace_projector(linear: Linearization, grid: Grid) -> Projector:
     """Return the orthogonal projection onto S, the steps that the set-points can cause in this scenario.
 
@@ -113,26 +124,29 @@ def subspace_projector(linear: Linearization, grid: Grid) -> Projector:
         return lambda step: basis @ (step @ basis)
 
     # Shapes are static, so a fixed number of branches is taken, and R is zero for any that is not out.
-    lost, branches = lax.top_k(
-        lax.stop_gradient(linear.in_service - grid.branch_on), len(linear.outage_slots)
-    )
-    is_out = (lost > 0.5).astype(basis.dtype)
+    lost, slots = linear.in_service - grid.branch_on > 0.5, jnp.arange(len(linear.outage_slots))
+    branches, is_out = _first_marked(lost, len(slots)), (slots < total(1.0 * lost)).astype(basis.dtype)
     left = linear.by_injection[jnp.asarray(branch_injection_rows(grid))[branches].ravel()]  # L
     right = (linear.compensation[branches] * is_out[:, None, None]).reshape(len(left), -1)  # R
     outer, identity = jnp.concatenate([right, left @ basis]), jnp.eye(len(left), dtype=basis.dtype)  # U, I
     middle = jnp.block([[left @ left.T, identity], [identity, 0 * identity]])  # M
     core = jnp.linalg.solve(jnp.eye(len(outer), dtype=basis.dtype) + middle @ (outer @ outer.T), middle)  # C
-
-    def matvec(matrix: Array, vector: Array) -> Array:
-        # These matrices differ by sample, and XLA's batched matrix product is slower than this sum.
-        return (matrix * vector).sum(-1)
+    inverse_part = core @ outer
 
     def onto_subspace(step: Step) -> Step:
-        coordinates = step @ basis + matvec(right.T, matvec(left, step))  # times B'
-        coordinates -= matvec(outer.T, matvec(core, matvec(outer, coordinates)))  # times inv(B' B)
-        return basis @ coordinates + matvec(left.T, matvec(right, coordinates))  # times B
+        coordinates = step @ basis + (left @ step) @ right  # times B'
+        coordinates -= (inverse_part @ coordinates) @ outer  # times inv(B' B)
+        return basis @ coordinates + (right @ coordinates) @ left  # times B
 
     return onto_subspace
+
+
+def _first_marked(marked: Bool[Array, "row"], count: int) -> Int[Array, "count"]:
+    """Return the first `count` rows that are marked, padded with zeros. A sort would take far longer."""
+    rows = [marked.argmax()]
+    for _ in range(count - 1):
+        rows.append((marked & (jnp.arange(len(marked)) > rows[-1])).argmax())
+    return jnp.stack(rows)
 
 
 def douglas_rachford(
@@ -159,9 +173,9 @@ def step_to_target(onto_subspace: Projector, target: Step, lower: Step, upper: S
     """
 
     def proximal(step: Step) -> Step:
-        return jnp.clip((step + _PROXIMAL_STEP * target) / (1 + _PROXIMAL_STEP), lower, upper)
+        return clip((step + _PROXIMAL_STEP * target) / (1 + _PROXIMAL_STEP), lower, upper)
 
-    start = jnp.clip(target, lower, upper)
+    start = clip(target, lower, upper)
     return onto_subspace(douglas_rachford(onto_subspace, proximal, start, _SPLITTING_ITERATIONS))
 
 
@@ -183,23 +197,25 @@ def step_into_limits(
     def refine_length(step: Step, direction: Step, length: Array) -> Array:
         """Take one Newton step of the line search, on violation^2 + damping * |length * direction|^2."""
         trial = step + length * direction
-        to_box = jnp.clip(trial, lower, upper) - trial
-        decrease = jnp.sum((to_box - damping * length * direction) * direction)
-        curvature = jnp.sum(jnp.where(to_box != 0, 1 + damping, damping) * direction**2)
+        to_box = clip(trial, lower, upper) - trial
+        decrease = total((to_box - damping * length * direction) * direction)
+        curvature = total(jnp.where(to_box != 0, 1 + damping, damping) * direction**2)
         return length + decrease / (curvature + _EPSILON)
 
-    def iterate(carry: tuple[Step, Step, Step]) -> tuple[Step, Step, Step]:
+    def iterate(_: int, carry: tuple[Step, Step, Step]) -> tuple[Step, Step, Step]:
         step, direction, last_descent = carry
-        descent = onto_subspace(jnp.clip(step, lower, upper) - step)  # the negative gradient within S
-        beta = jnp.sum(descent * (descent - last_descent)) / (jnp.sum(last_descent**2) + _EPSILON)
+        descent = onto_subspace(clip(step, lower, upper) - step)  # the negative gradient within S
+        beta = total(descent * (descent - last_descent)) / (total(last_descent**2) + _EPSILON)
         direction = descent + jnp.maximum(beta, 0) * direction
         length = refine_length(step, direction, refine_length(step, direction, jnp.zeros((), step.dtype)))
         return step + length * direction, direction, descent
 
-    # A loop of traced length has no reverse-mode derivative, so this one skips its surplus iterations.
-    def iterate_or_skip(index: Array, carry: tuple[Step, Step, Step]) -> tuple[Step, Step, Step]:
-        iterations = _CG_ITERATIONS * 2 ** jnp.minimum(earlier_steps, _MAX_DOUBLINGS)
-        return lax.cond(index < iterations, iterate, lambda carry: carry, carry)
+    # A loop of traced length has no reverse-mode derivative, so this one skips its surplus blocks of iterations.
+    def iterate_or_skip(block: Array, carry: tuple[Step, Step, Step]) -> tuple[Step, Step, Step]:
+        wanted = block < 2 ** jnp.minimum(earlier_steps, _MAX_DOUBLINGS)
+        return lax.cond(
+            wanted, partial(lax.fori_loop, 0, _CG_ITERATIONS, iterate), lambda carry: carry, carry
+        )
 
-    max_iterations = _CG_ITERATIONS * 2 ** min(max_earlier_steps, _MAX_DOUBLINGS)
-    return lax.fori_loop(0, max_iterations, iterate_or_skip, (jnp.zeros_like(lower),) * 3)[0]
+    max_blocks = 2 ** min(max_earlier_steps, _MAX_DOUBLINGS)
+    return lax.fori_loop(0, max_blocks, iterate_or_skip, (jnp.zeros_like(lower),) * 3)[0]

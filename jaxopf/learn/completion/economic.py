@@ -27,8 +27,10 @@ from jaxopf.learn.completion.correction import (
     Projector,
     Step,
     StepParameters,
+    clip,
     douglas_rachford,
     subspace_projector,
+    total,
 )
 from jaxopf.learn.completion.linearization import Linearization
 from jaxopf.learn.term_arrays import soft_prices
@@ -125,7 +127,7 @@ class Plan(NamedTuple):
 
 def scenario_cost_step(linear: Linearization, cost_step: Array, multipliers: Step) -> Array:
     """Return the cost's weight for a scenario with these multipliers."""
-    squared_level = jnp.mean((multipliers / linear.typical_multiplier) ** 2)
+    squared_level = total(multipliers**2) / (len(multipliers) * linear.typical_multiplier**2)
     return linear.cast(
         cost_step * jnp.maximum(squared_level, _MIN_PRICE_LEVEL**2) ** (-_PRICE_LEVEL_POWER / 2)
     )
@@ -164,7 +166,7 @@ def economic_step(
             price = cost_step * jnp.where(soft, costs.excess_price, 0)
             lower = jnp.where(soft, jnp.minimum(lower, unbounded(step + price)), lower)
             upper = jnp.where(soft, jnp.maximum(upper, unbounded(step - price)), upper)
-        return jnp.clip(unbounded(step), lower, upper)
+        return clip(unbounded(step), lower, upper)
 
     z = douglas_rachford(onto_subspace, proximal, cost_step * multipliers, iterations)
     step = onto_subspace(z)

@@ -17,7 +17,7 @@ from jaxopf.scenarios import vmap_scenarios
 from jaxopf.solve.power_flow.bus_types import Rules, assign_bus_types
 
 # A quantity is monitored if a label comes this near a limit, as a share of its range over all labels.
-_NEAR_LIMIT = 0.5
+_NEAR_LIMIT = 0.1
 # A label this near a limit, in typical deviations, is on it: an interior-point solver stops just short.
 _AT_LIMIT = 1e-3
 # The target of a quantity on a limit lies this many of its standard deviations past the limit.

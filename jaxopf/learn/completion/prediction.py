@@ -6,18 +6,19 @@ The work goes in rounds, each of which ends with a power flow. `rounds.py` has w
 - Round 1 corrects them for a low cost, within the limits. It runs even if round 0 was feasible.
 - In an economic model, round 2 does so again if much seems left to gain.
 - Later rounds run only while a monitored limit is violated, and only reduce that violation.
+- If round 0's power flow fails, no other round runs.
 """
 
 from dataclasses import dataclass
-from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxopf import physics
-from jaxopf.batching.chunks import chunk_size, update_where
+from jaxopf.batching.chunks import chunk_size
+from jaxopf.batching.groups import in_groups, in_rounds
 from jaxopf.grid import Grid
 from jaxopf.learn.completion import rounds
 from jaxopf.learn.completion.economic import Plan
@@ -27,6 +28,8 @@ from jaxopf.learn.completion.rounds import Iterate, Problem, Round
 from jaxopf.learn.networks import Weights
 from jaxopf.learn.proxy import CheckedPrediction, checked_prediction
 from jaxopf.physics.limits import FEASIBLE
+
+Violations = Float[Array, "corrections+1"]
 
 # Under `vmap`, the samples that need a round are gathered into groups. On a CPU a group has this many times
 # 8 samples. That is enough for fast matrix products, and few enough that a round's last, partly empty group
@@ -50,43 +53,44 @@ def predict(
 ) -> CompletedPrediction:
     """Run `complete` on the grid's scenario, and check its last point against every constraint of the OPF."""
     last, violations = complete(factory, weights, linear, grid, corrections)
-    checked = checked_prediction(grid, last.flow, linear.layout.terms)
+    checked = in_groups(
+        lambda args: checked_prediction(*args), (grid, last.flow, linear.layout.terms), _group(grid)
+    )
     return CompletedPrediction(**vars(checked), uncorrected=violations[0])
 
 
 def complete(
     factory: ModelFactory, weights: Weights, linear: Linearization, grid: Grid, corrections: int
-) -> tuple[Iterate, Float[Array, "corrections+1"]]:
+) -> tuple[Iterate, Violations]:
     """Predict the targets for the grid's scenario, then run round 0 and up to `corrections` more.
 
     Returns the last iterate, and the total violation after each round. A skipped round repeats the one
-    before. If round 0's power flow fails, all the others are skipped. `method.py` lists the keys of
-    `weights`.
+    before. `method.py` lists the keys of `weights`.
     """
+
+    def run(state: tuple[Iterate, Violations], problem: Problem, round_: Round) -> tuple[Any, Round]:
+        current = rounds.run_round(problem, state[0], round_, corrections)
+        violations = jnp.where(jnp.arange(corrections + 1) < round_, state[1], current.total_violation)
+        return (current, violations), _next_round(problem, current, round_, corrections)
+
     problem, start = _initial_iterate(factory, weights, linear, grid)
-    group = chunk_size(_LARGE_GRID_GROUP if grid.n_bus > _LARGE_GRID_BUSES else _SMALL_GRID_GROUP) // 2
-
-    def run_if_needed(current: Iterate, round_: Round) -> tuple[Iterate, Float[Array, ""]]:
-        needed, run = _is_needed(problem, current, round_), partial(rounds.run_round, corrections)
-        current = update_where(needed, run, current, (problem, round_), group)
-        return current, current.total_violation
-
-    return lax.scan(run_if_needed, start, jnp.arange(corrections + 1))
+    return in_rounds(run, (start, jnp.zeros(corrections + 1)), problem, corrections + 1, _group(grid))
 
 
-def _is_needed(problem: Problem, current: Iterate, round_: Round) -> Bool[Array, ""]:
-    """Return whether this round runs, by the module's rules."""
+def _group(grid: Grid) -> int:
+    return chunk_size(_LARGE_GRID_GROUP if grid.n_bus > _LARGE_GRID_BUSES else _SMALL_GRID_GROUP) // 2
+
+
+def _next_round(problem: Problem, current: Iterate, round_: Round, corrections: int) -> Round:
+    """Return the round that the iterate needs next, by the module's rules, or one past the last."""
     # Half the tolerance leaves room for a later check whose power flow starts from other voltages.
-    unfinished = (round_ == 1) | ((current.total_violation > FEASIBLE / 2) & current.correctable)
+    unfinished = (round_ == 0) | ((current.total_violation > FEASIBLE / 2) & current.correctable)
+    due = jnp.where(unfinished, round_ + 1, corrections + 1)
     if problem.linear.is_economic:
-
-        def much_to_gain() -> Array:
-            return rounds.cost_of_misses(problem, current) > _WORTH_A_ROUND * jnp.abs(
-                physics.cost(problem.grid, current.flow.pg)
-            )
-
-        unfinished = lax.cond(round_ == rounds.LAST_ECONOMIC_ROUND, much_to_gain, lambda: unfinished)
-    return (round_ == 0) | (current.flow.converged & unfinished)
+        worth = _WORTH_A_ROUND * jnp.abs(physics.cost(problem.grid, current.flow.pg))
+        optional = jnp.where(rounds.cost_of_misses(problem, current) > worth, round_ + 1, due + 1)
+        due = jnp.where(round_ + 1 == rounds.LAST_ECONOMIC_ROUND, optional, due)
+    return jnp.where(current.flow.converged, due, corrections + 1)
 
 
 def _initial_iterate(

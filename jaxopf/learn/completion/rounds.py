@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxopf import physics
 from jaxopf.grid import Grid
 from jaxopf.learn.completion import correction, economic, lagrangian
-from jaxopf.learn.completion.correction import Projector, StepParameters
+from jaxopf.learn.completion.correction import Projector, StepParameters, clip, total
 from jaxopf.learn.completion.economic import Plan
 from jaxopf.learn.completion.linearization import Linearization
 from jaxopf.learn.networks import Weights
@@ -91,13 +91,12 @@ class Problem(NamedTuple):
         )
 
 
-def run_round(last_round: int, current: Iterate, inputs: tuple[Problem, Round]) -> Iterate:
+def run_round(problem: Problem, current: Iterate, round_: Round, last_round: int) -> Iterate:
     """Correct the set-points, and solve the power flow at them.
 
-    `inputs` holds the problem and the round's number, and `last_round` is the static limit on that number. If
-    the power flow of a round after 0 fails, its correction is discarded and `current` is returned.
+    `last_round` is the static limit on `round_`. If the power flow of a round after 0 fails, its correction is
+    discarded and `current` is returned.
     """
-    problem, round_ = inputs
     linear = problem.linear
     correct = _correct_by_cost if linear.is_economic else _correct_by_targets
     set_points, plan = correct(problem, current, round_, last_round)
@@ -117,20 +116,19 @@ def solve_power_flow(
         waived = jnp.zeros(len(lower), bool).at[linear.rows].set(plan.waived)
         hard = layout.limits(without_soft_limits(grid, layout.terms))
         lower, upper = jnp.where(waived, hard[0], lower), jnp.where(waived, hard[1], upper)
-    given, (va, vm) = jnp.clip(linear.quantities_at(set_points), lower, upper), jnp.split(start, 2)
+    given, (va, vm) = clip(linear.quantities_at(set_points), lower, upper), jnp.split(start, 2)
     flow = layout.power_flow(
         grid, given, vm, va, tol=default_tol(grid, _TOL), max_iterations=_MAX_FLOW_ITERATIONS
     )
 
     values = layout.values(grid, flow)
-    values = jnp.where(problem.energized, values, jnp.clip(values, lower, upper))
+    values = jnp.where(problem.energized, values, clip(values, lower, upper))
     violations = excess(values, lower, upper)
-    # A dot product with ones sums the violations. On a CPU, XLA runs it several times faster than a maximum.
-    total = jnp.where(flow.converged, violations @ jnp.ones_like(values), jnp.inf)
-    correctable = violations[linear.rows] @ jnp.ones_like(linear.mean) > _TOL
+    violation = jnp.where(flow.converged, total(violations), jnp.inf)
+    correctable = total(violations[linear.rows]) > _TOL
     # Carrying the branch flows from round to round would cost more than computing them again at the end.
     return Iterate(
-        flow.replace(**dict.fromkeys(Flows._fields)), linear.monitored(values), total, correctable, plan
+        flow.replace(**dict.fromkeys(Flows._fields)), linear.monitored(values), violation, correctable, plan
     )
 
 
@@ -164,7 +162,7 @@ def _correct_by_targets(
         )
 
     moved = values + lax.cond(round_ == 0, lambda: linear.cast(0 * values), step)
-    return _rebalance(problem, moved, jnp.clip(moved, problem.lower, problem.upper)), None
+    return _rebalance(problem, moved, clip(moved, problem.lower, problem.upper)), None
 
 
 def _correct_by_cost(
@@ -193,7 +191,7 @@ def _correct_by_cost(
         lambda: 0 * step,
         lambda: correction.step_into_limits(onto_subspace, lower - step, upper - step, *earlier),
     )
-    return _rebalance(problem, values + step, values + jnp.clip(step, lower, upper)), plan
+    return _rebalance(problem, values + step, values + clip(step, lower, upper)), plan
 
 
 def _economic_step(
@@ -235,7 +233,7 @@ def cost_of_misses(problem: Problem, current: Iterate) -> Float[Array, ""]:
     assert current.plan is not None and problem.linear.cost_unit is not None
     prices = _held_prices(problem, current.plan)
     limit = jnp.where(prices > 0, problem.upper, jnp.where(prices < 0, problem.lower, 0))
-    return problem.linear.cost_unit * (jnp.abs(prices) @ jnp.abs(limit - current.monitored))
+    return problem.linear.cost_unit * total(jnp.abs(prices * (limit - current.monitored)))
 
 
 def _step_bounds(problem: Problem, current: Iterate, round_: Round) -> tuple[Monitored, Monitored]:
@@ -249,7 +247,9 @@ def _step_bounds(problem: Problem, current: Iterate, round_: Round) -> tuple[Mon
         problem.parameters,
         problem.under(current.plan),
     )
-    rms_violation = (round_ > 0) * jnp.sqrt(jnp.mean(excess(values, kept.lower, kept.upper) ** 2) + _TINY)
+    rms_violation = (round_ > 0) * jnp.sqrt(
+        total(excess(values, kept.lower, kept.upper) ** 2) / len(values) + _TINY
+    )
     is_dependent = np.arange(len(values)) >= linear.n_set_points
     wanted = is_dependent * (parameters.margin + parameters.margin_per_violation * rms_violation)
     margin = jnp.minimum(wanted, (problem.upper - problem.lower) / 2)
@@ -259,7 +259,7 @@ def _step_bounds(problem: Problem, current: Iterate, round_: Round) -> tuple[Mon
 def _target_step(problem: Problem, values: Monitored, bounds: tuple[Monitored, Monitored]) -> Monitored:
     """Return the step to the targets, of which none counts as far past its bounds."""
     overshoot = problem.parameters.max_overshoot
-    return jnp.clip(problem.targets - values, bounds[0] - overshoot, bounds[1] + overshoot)
+    return clip(problem.targets - values, bounds[0] - overshoot, bounds[1] + overshoot)
 
 
 def _cost_gradient(problem: Problem, pg: Float[Array, "gen"]) -> Monitored:
@@ -285,13 +285,13 @@ def _rebalance(problem: Problem, values: Monitored, clipped: Monitored) -> SetPo
     linear, n, change = problem.linear, problem.linear.n_set_points, clipped - values
     set_points, lower, upper = clipped[:n], problem.lower[:n], problem.upper[:n]
     # Each slack should change by its own clipping, but the set-points' clipping has moved it already.
-    slack_change = change[linear.slacks] - (linear.slack_by_set_point * change[:n]).sum(1)
+    slack_change = change[linear.slacks] - linear.slack_by_set_point @ change[:n]
 
-    room_down, room_up = jnp.clip(set_points - lower, 0, 1), jnp.clip(upper - set_points, 0, 1)
+    room_down, room_up = clip(set_points - lower, 0, 1), clip(upper - set_points, 0, 1)
     room_to_help = jnp.where(slack_change[:, None] < 0, room_up, room_down)
     participation = jnp.minimum(room_down, room_up) + _PARTICIPATION_AT_LIMIT * room_to_help
     # For each slack, the redispatch of least weighted norm that changes it by `slack_change`, to first order.
     slack_by_pg = linear.slack_by_set_point * (linear.rows[:n] < problem.grid.n_gen)
-    multiplier = slack_change / ((participation * slack_by_pg**2).sum(1) + 1e-9)
+    multiplier = slack_change / (total(participation * slack_by_pg**2) + 1e-9)
     redispatch = participation * slack_by_pg * multiplier[:, None]
-    return jnp.clip(set_points + redispatch.sum(0), lower, upper)
+    return clip(set_points + redispatch.sum(0), lower, upper)
