@@ -58,7 +58,8 @@ def dispatch(
     """Predict each scenario, keep the power flow at its set-points if it is feasible, or else run `ac_opf`.
 
     It runs on the host, not under `jit`, and solves the failed scenarios together. Under `vmap`, one failure
-    would make all the scenarios that are batched with it pay for an OPF.
+    would make all the scenarios that are batched with it pay for an OPF. If a Proxy has learned an OPF with
+    terms, the check and `ac_opf` have them too.
 
     Args:
         proxy: A Proxy, or any function from one scenario's (pd, qd) to a Prediction. A function also gets
@@ -83,6 +84,7 @@ def dispatch(
     scenarios = checked_scenarios(grid, pd=pd, qd=qd, **arrays)
     outside = checked_setting("outside", outside, Outside)
     warn_if_in_megawatts(grid, scenarios)
+    terms = proxy.terms if isinstance(proxy, Proxy) else ()
     is_outside: Any = np.zeros(count_rows(scenarios), bool)
     if isinstance(proxy, Proxy):
         is_outside, furthest = find_outside(proxy, scenarios)
@@ -101,7 +103,7 @@ def dispatch(
     exact = ~(checked.violation <= tol) | (is_outside & (outside == "solve"))
     if exact.any():
         with progress_bar("Solving the rest", int(exact.sum()), progress) as advance:
-            optima = solve_scenarios(grid, take_rows(scenarios, exact), "jax", advance)[0]
+            optima = solve_scenarios(grid, take_rows(scenarios, exact), "jax", advance, terms)[0]
         for name in fields.keys() - {"dead"}:  # which buses are dead does not depend on the solver
             fields[name][exact] = getattr(optima, name)
     return jax.device_put(Dispatch(**fields, exact=exact, outside=is_outside))

@@ -22,9 +22,10 @@ from jaxopf.physics.limits import FEASIBLE
 from jaxopf.runtime.notes import Notes, pytree_with_notes
 from jaxopf.scenarios import Ranges, changed_arrays
 from jaxopf.solution import Prediction, Solution, as_solved
+from jaxopf.solve.opf.model.terms.checks import Terms
 from jaxopf.solve.opf.model.terms.term import Term
 from jaxopf.solve.power_flow.precision import default_tol
-from jaxopf.store.datasets import terms_from_records
+from jaxopf.store.datasets import terms_from_records, terms_to_settings
 from jaxopf.store.identity import grid_difference
 from jaxopf.store.models import StoredModel, write_model
 from jaxopf.store.versions import SCENARIOS_VERSION
@@ -159,6 +160,14 @@ class Proxy:
             raise InputError(
                 f"The model was trained on {names[0]}, and {names[1]} is another grid: {difference}. "
                 "Train a model on this grid."
+            )
+
+    def check_terms(self, terms: Terms) -> None:
+        """Raise unless these are the terms that it has learned."""
+        if terms_to_settings(terms) != terms_to_settings(self.terms):
+            raise InputError(
+                "The model has learned an OPF with other terms, or other prices in them, than these samples "
+                "have. Label them with terms=proxy.terms."
             )
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:

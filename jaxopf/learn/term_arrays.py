@@ -19,7 +19,7 @@ from jax import Array
 from jaxopf.grid import Grid
 from jaxopf.physics.energized import energized
 from jaxopf.physics.limits import Violations
-from jaxopf.solution import TERM_OUTPUTS, Solution
+from jaxopf.solution import TERM_OUTPUTS, Solution, as_solved
 from jaxopf.solve.opf.model.terms.soft_constraints import LOWEST_VM, LoadShedding, SoftLimits
 from jaxopf.solve.opf.model.terms.term import Term
 
@@ -97,6 +97,24 @@ def without_soft_limits(grid: Grid, terms: TermArrays) -> Grid:
             if limit:
                 changes[limit] = jnp.where(jnp.isfinite(price), none, getattr(grid, limit))
     return grid.replace(**changes)
+
+
+def plain_scenario(grid: Grid, point: Solution) -> dict[str, Array]:
+    """Return the arrays with which a point of an OPF with terms is one of the plain OPF.
+
+    Its controls are fixed, and each limit is widened by the excess that it pays for.
+    """
+    solved, arrays = as_solved(grid, point), {}
+    for name, (lower, upper) in SOFT_LIMITS.items():
+        if (amount := getattr(point, f"{name}_excess")) is not None:
+            arrays[upper] = getattr(grid, upper) + jnp.abs(amount)
+            arrays |= {lower: getattr(grid, lower) - jnp.abs(amount)} if lower else {}
+    changed = (
+        name
+        for name in ("pd", "qd", "tap", "shift", "bs")
+        if getattr(solved, name) is not getattr(grid, name)
+    )
+    return arrays | {name: getattr(solved, name) for name in changed}
 
 
 def priced(grid: Grid, terms: TermArrays, point: Solution, violations: Violations) -> Solution:

@@ -100,9 +100,11 @@ def violations(grid: Grid, flow: Solution) -> Metrics:
     }
 
 
-def cost_gap(grid: Grid, point: Solution, optimum: Solution) -> Array:
-    """Return how far the cost of `point` lies above the optimum's, in percent."""
-    return percent_above(physics.cost(grid, point.pg, point.qg), physics.cost(grid, optimum.pg, optimum.qg))
+def cost_gap(grid: Grid, point: Solution, optimum: Solution, paid: Any = (0, 0)) -> Array:
+    """Return how far the cost of `point` lies above the optimum's, in percent. `paid` adds a cost to each."""
+    return percent_above(
+        *(physics.cost(grid, one.pg, one.qg) + paid[k] for k, one in enumerate((point, optimum)))
+    )
 
 
 def percent_above(cost: ArrayLike, reference: ArrayLike) -> Array:
@@ -110,14 +112,16 @@ def percent_above(cost: ArrayLike, reference: ArrayLike) -> Array:
     return 100 * jnp.subtract(cost, reference) / jnp.where(reference == 0, 1, jnp.abs(reference))
 
 
-def redispatch(grid: Grid, guess: Prediction, repaired: Solution, optimum: Solution) -> Metrics:
+def redispatch(
+    grid: Grid, guess: Prediction, repaired: Solution, optimum: Solution, paid: Any = (0, 0)
+) -> Metrics:
     """Return the metrics of repairing a prediction to the feasible point `repaired`.
 
     They are the mean absolute changes of pg and vg in p.u., and that point's cost above the optimum in
-    percent.
+    percent, as in `cost_gap`.
     """
     delta_p, delta_v = _mean_errors(grid, guess, repaired, 1)
-    return {"delta_p": delta_p, "delta_v": delta_v, "delta_c": cost_gap(grid, repaired, optimum)}
+    return {"delta_p": delta_p, "delta_v": delta_v, "delta_c": cost_gap(grid, repaired, optimum, paid)}
 
 
 @dataclass(frozen=True, eq=False, repr=False)

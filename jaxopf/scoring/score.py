@@ -20,12 +20,13 @@ from jaxopf.errors import InputError
 from jaxopf.grid import Grid
 from jaxopf.learn.batched import predict_all
 from jaxopf.learn.proxy import Proxy, checked_prediction
+from jaxopf.learn.term_arrays import plain_scenario
 from jaxopf.physics.limits import FEASIBLE
 from jaxopf.runtime.text import progress_bar
 from jaxopf.scenarios import Scenarios, vmap_scenarios
 from jaxopf.scoring import metrics
 from jaxopf.scoring.metrics import METRICS, Report
-from jaxopf.solution import Prediction, Solution
+from jaxopf.solution import TERM_OUTPUTS, Prediction, Solution
 from jaxopf.solve.inputs import checked_grid, require_float64
 from jaxopf.solve.opf.api import ipopt_project, project
 from jaxopf.solve.power_flow.solver import power_flow_at
@@ -52,7 +53,10 @@ def evaluate(proxy: Predictor, test: Dataset, *, redispatch: bool = True, progre
         (12,)
     """
     require_samples(test, "evaluate")
-    warn_if_labelled_with_terms(test, "evaluate")
+    if isinstance(proxy, Proxy) and proxy.terms:
+        proxy.check_terms(test.terms)
+    else:
+        warn_if_labelled_with_terms(test, "evaluate")
     if not callable(proxy):
         raise InputError(f"evaluate takes a Proxy or a function, not a {type(proxy).__name__}.")
     if isinstance(proxy, Proxy):
@@ -85,8 +89,8 @@ def score(
     # The optimum replaces a failed prediction, so that no solver wastes time on it. Its scores become NaN.
     guess = jax.tree.map(partial(np.where, predicted[:, None]), guess, Prediction(optimum.pg, optimum.vg))
 
-    size = chunk_size(_CHUNK_TILES)
-    values, flow_ok = in_chunks(partial(_score_flows, grid), (test.scenarios, guess, optimum), size)
+    size, (scenarios, paid) = chunk_size(_CHUNK_TILES), _as_plain_opf(predictions, predicted, test)
+    values, flow_ok = in_chunks(partial(_score_flows, grid), (scenarios, guess, optimum, paid), size)
     flow_ok &= predicted
     values = {key: np.where(predicted if "mse" in key else flow_ok, v, np.nan) for key, v in values.items()}
     feasible = values["violation"] <= FEASIBLE
@@ -100,12 +104,32 @@ def score(
     }
     if redispatch:
         with progress_bar(f"Redispatching {name}", len(test), progress) as advance:
-            repaired = restore_all(grid, test.scenarios, guess, 1, advance)
-        moves = in_chunks(partial(_score_redispatch, grid), (test.scenarios, guess, repaired, optimum), size)
+            repaired = restore_all(grid, scenarios, guess, 1, advance)
+        moves = in_chunks(partial(_score_redispatch, grid), (scenarios, guess, repaired, optimum, paid), size)
         restored = predicted & repaired.converged
         values |= {key: np.where(restored, v, np.nan) for key, v in moves.items()}
         flags["failed_redispatch"] = ~restored
     return Report({key: values[key] for key in METRICS if key in values}, flags)
+
+
+def _as_plain_opf(predictions: Any, predicted: np.ndarray, test: Dataset) -> tuple[Scenarios, np.ndarray]:
+    """Return the scenarios on which to check the predictions, and the `terms_cost` of each and of its label.
+
+    Predictions that know the OPF's terms are checked with their own controls, within the limits that they pay
+    to exceed. For any others the terms count for nothing.
+    """
+    points = getattr(predictions, "flow", predictions)
+    if getattr(points, "terms_cost", None) is None or test.solution.terms_cost is None:
+        return test.scenarios, np.zeros((len(test), 2))
+    fields = {name: getattr(points, name) for name in (*TERM_OUTPUTS, "terms_cost")}
+    # As in `score`, the label stands in for a failed prediction.
+    known = {
+        name: np.where(predicted, np.asarray(values).T, np.asarray(getattr(test.solution, name)).T).T
+        for name, values in fields.items()
+        if values is not None
+    }
+    changes = vmap_scenarios(plain_scenario, test.grid, test.scenarios, test.solution.replace(**known))
+    return test.scenarios | changes, np.column_stack([known["terms_cost"], test.solution.terms_cost])
 
 
 def restore_all(
@@ -129,13 +153,15 @@ def restore_all(
 def _score_flows(grid: Grid, rows: Any) -> tuple[metrics.Metrics, Array]:
     """Run a power flow at each prediction's set-points. Return the metrics, and whether it converged.
 
-    `rows` holds a batch of (scenarios, predictions, optima).
+    `rows` holds a batch of (scenarios, predictions, optima, the terms' costs).
     """
 
-    def one_scenario(grid: Grid, guess: Prediction, optimum: Any) -> tuple[metrics.Metrics, Array]:
+    def one_scenario(
+        grid: Grid, guess: Prediction, optimum: Any, paid: Array
+    ) -> tuple[metrics.Metrics, Array]:
         flow = power_flow_at(grid, guess, start=optimum)
         values = {"violation": checked_prediction(grid, flow).violation}
-        values["gap"] = metrics.cost_gap(grid, flow, optimum)
+        values["gap"] = metrics.cost_gap(grid, flow, optimum, paid)
         values |= metrics.errors(grid, guess, optimum) | metrics.violations(grid, flow)
         return values, flow.converged
 
@@ -149,5 +175,5 @@ def _project(grid: Grid, scenarios: Scenarios, guess: Prediction, norm: int) -> 
 
 @jax.jit
 def _score_redispatch(grid: Grid, rows: Any) -> metrics.Metrics:
-    """Return the metrics of redispatch for a batch of (scenarios, predictions, repaired points, optima)."""
+    """Return the metrics of redispatch for a batch of the arguments of `metrics.redispatch`."""
     return vmap_scenarios(metrics.redispatch, grid, *rows)
