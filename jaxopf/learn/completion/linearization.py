@@ -66,7 +66,7 @@ class Linearization(NamedTuple):
         slacks: The position of each slack generator's pg among the monitored quantities.
         slack_by_set_point: The derivatives of those pg by the set-points, both standardized.
         loss_weight: The weight of each output's error in the supervised loss.
-        terms: The terms of the OPF. None marks a model of an earlier release.
+        terms: The terms of the OPF, or None in a legacy model.
         further: The principal components of the arrays that vary besides loads and outages, if any do.
         cost_unit: The cost in $/h that counts as 1 in `economic.py`. None unless the model is economic.
         typical_multiplier: In such a model, the median over the labels of their multipliers' root mean square.
@@ -120,9 +120,14 @@ class Linearization(NamedTuple):
         return self.cost_unit is not None
 
     @property
+    def is_legacy(self) -> bool:
+        """Whether this is a model of format version 1 or 2, which must go on predicting as it did."""
+        return self.terms is None
+
+    @property
     def layout(self) -> Layout:
         """The layout of the vector of all quantities."""
-        return Layout(self.flow_direction, self.terms or {}, coupled=self.terms is not None)
+        return Layout(self.flow_direction, self.terms or {}, coupled=not self.is_legacy)
 
     def cast(self, values: Array) -> Array:
         """Cast the values to the dtype of the matrices here, which is float32 on a large grid."""

@@ -65,7 +65,7 @@ class Layout(NamedTuple):
         flow_direction: A unit vector in the (p, q) plane for each branch. A flow is negative if the dot
             product of its (pf, qf) with that vector is.
         terms: The terms of the OPF.
-        coupled: False for a model of an earlier release, which has no `curve`, `linear` or `qg`.
+        coupled: False for a legacy model, which has no `curve`, `linear` or `qg`.
     """
 
     flow_direction: Float[Array, "branch 2"]

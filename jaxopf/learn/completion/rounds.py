@@ -91,6 +91,11 @@ class Problem(NamedTuple):
         )
 
 
+def first_plain_round(linear: Linearization) -> int:
+    """Return the first round that seeks nothing but feasibility."""
+    return LAST_ECONOMIC_ROUND + 2 if linear.is_economic else 2
+
+
 def run_round(problem: Problem, current: Iterate, round_: Round, last_round: int) -> Iterate:
     """Correct the set-points, and solve the power flow at them.
 
@@ -175,7 +180,7 @@ def _correct_by_cost(
     """
     linear, values, last_plan = problem.linear, current.monitored, current.plan
     assert last_plan is not None
-    onto_subspace, first_plain = correction.subspace_projector(linear, problem.grid), LAST_ECONOMIC_ROUND + 2
+    onto_subspace, first_plain = correction.subspace_projector(linear, problem.grid), first_plain_round(linear)
     step, plan = lax.cond(
         round_ <= LAST_ECONOMIC_ROUND,
         lambda: _economic_step(problem, current, last_plan, round_, onto_subspace),
