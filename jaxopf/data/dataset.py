@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxopf.batching.chunks import join_rows, take_rows
 from jaxopf.data.formats.pglearn.export import export_pglearn
+from jaxopf.data.graphs import Graphs, make_graphs
 from jaxopf.errors import InputError, InputWarning
 from jaxopf.grid import ARRAYS, Grid, require_array_name
 from jaxopf.runtime.notes import Notes, pytree_with_notes
@@ -156,6 +157,11 @@ class Dataset(ScenarioRecord):
         settings = first.settings if alike else {"parts": [part.settings for part in parts]}
         arrays = jax.device_put(join_rows(solved) | {"unsolved": join_rows(unsolved)})
         return Dataset(first.grid, **arrays, settings=settings)
+
+    def graphs(self) -> Graphs:
+        """Return the samples as graphs with named features, which jraph and PyTorch Geometric can take."""
+        require_samples(self, "graphs")
+        return make_graphs(self.grid, self.scenarios, self.solution)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write one HDF5 file atomically. `jaxopf.load_dataset` reads it."""

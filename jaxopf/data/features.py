@@ -6,12 +6,14 @@ belongs to none of those three kinds, such as `linear_max`, gives the single row
 
 from collections.abc import Iterable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxopf.grid import ARRAYS, Grid
 from jaxopf.physics.models import branch_in_service, gen_in_service
+from jaxopf.scenarios import Scenarios, vmap_scenarios
 
 ELEMENTS = ("bus", "gen", "branch")
 KINDS = (*ELEMENTS, "grid")
@@ -31,7 +33,7 @@ def kind_of(name: str) -> str:
 
 
 def feature_arrays(varying: Iterable[str]) -> list[str]:
-    """Return the names of the arrays that are features: the elements' own data, and all that are `varying`."""
+    """Name the arrays that are features: the elements' own data, and all that are `varying`."""
     always = {name for name in ARRAYS if kind_of(name) != "grid" and name not in _SET_POINTS}
     return [name for name in ARRAYS if name in always.union(varying)]
 
@@ -44,6 +46,13 @@ def feature_matrix(grid: Grid, name: str) -> Float[Array, "element column"]:
     missing = jnp.isinf(matrix)
     values = jnp.where(missing, 0, matrix)
     return jnp.hstack([values, ~missing]) if name in _LIMITS else values
+
+
+@jax.jit
+def feature_matrices(grid: Grid, scenarios: Scenarios) -> tuple[dict[str, Array], dict[str, Array]]:
+    """Return the `feature_matrix` of the grid's own element data, and of each of the scenarios' arrays."""
+    base = {name: feature_matrix(grid, name) for name in feature_arrays(())}
+    return base, vmap_scenarios(lambda one: {n: feature_matrix(one, n) for n in scenarios}, grid, scenarios)
 
 
 def feature_names(grid: Grid, name: str) -> list[str]:

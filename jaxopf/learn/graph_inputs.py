@@ -24,7 +24,7 @@ from jaxtyping import Array, Float
 
 from jaxopf.batching.rows import segment_sum
 from jaxopf.data.dataset import Dataset
-from jaxopf.data.features import KINDS, feature_arrays, feature_matrix, kind_of
+from jaxopf.data.features import KINDS, feature_matrices, feature_matrix, kind_of
 from jaxopf.grid import IN_SERVICE_MASKS, REFERENCE, Grid, Topology
 from jaxopf.learn.networks import MIN_DEVIATION, fit_scale, standardize, to_float32
 from jaxopf.physics.models import branch_in_service, gen_in_service
@@ -82,15 +82,14 @@ def graph_inputs(scales: GraphScales, grid: Grid) -> GraphInputs:
 def fit_graph_scales(train: Dataset) -> GraphScales:
     """Find the scales of `graph_inputs` from a labelled data set."""
     grid, scenarios, topology = train.grid, train.scenarios, train.grid.topology
-    base, sampled = jax.device_get(_feature_matrices(grid, scenarios))
+    base, sampled = jax.device_get(feature_matrices(grid, scenarios))
     optimum = {name: np.asarray(getattr(train.solution, name)) for name in PRIMAL}
 
     typical: dict[str, list[np.ndarray]] = {kind: [] for kind in KINDS}
     typical["bus"].append(topology.bus_type == REFERENCE)
     typical["grid"].append(np.zeros(1))
     for name in in_grid_order(base):
-        if kind_of(name) != "grid":
-            typical[kind_of(name)].append(sampled[name].mean(0) if name in sampled else base[name])
+        typical[kind_of(name)].append(sampled[name].mean(0) if name in sampled else base[name])
     for name, kind in PRIMAL.items():
         typical[kind] += [optimum[name].mean(0), optimum[name].std(0)]
     scales: GraphScales = {"change": {}}
@@ -106,13 +105,6 @@ def fit_graph_scales(train: Dataset) -> GraphScales:
         given = {"branch": -np.column_stack(ends), "gen": np.column_stack([mean["pg"], mean["qg"]])}
         scales["interrupted"] = given | _change_scale(np.asarray(_interrupted_powers(given, grid, masks)))
     return scales | {"typical": to_float32(scales["typical"])}
-
-
-@jax.jit
-def _feature_matrices(grid: Grid, scenarios: dict[str, Array]) -> tuple[dict[str, Array], dict[str, Array]]:
-    """Return each array's features in the grid itself, and by sample for those that the scenarios have."""
-    base = {name: feature_matrix(grid, name) for name in feature_arrays(())}
-    return base, vmap_scenarios(lambda one: {n: feature_matrix(one, n) for n in scenarios}, grid, scenarios)
 
 
 def _interrupted_power(given: dict[str, Any], grid: Grid) -> Float[Array, "bus 2"]:
