@@ -19,9 +19,11 @@ Columns = Mapping[str, Mapping[str, Float[np.ndarray, "batch element"]]]
 Convert = Callable[[np.ndarray], Any]
 
 _TARGETS = PRIMAL | DUAL | TERM_OUTPUTS | {"cost": "grid"}
+# The kinds of element that each relation leads from and to. Its reverse is named with the prefix "rev_".
+_RELATIONS = {"branch": ("bus", "bus"), "at": ("gen", "bus"), "dc_line": ("gen", "gen")}
 # In a graph of one node type, these columns tell the kinds of nodes, and of edges, apart.
 _NODE_KINDS = ("is_bus", "is_gen")
-_EDGE_KINDS = ("is_branch", "is_reversed_branch", "is_gen_to_bus", "is_bus_to_gen")
+_EDGE_KINDS = tuple(f"is_{way}{relation}" for relation in _RELATIONS for way in ("", "rev_"))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,11 +58,17 @@ class Graphs:
         """The names of the edges' features in `to_jraph` and `to_pyg`."""
         return [*self.features["branch"], *_EDGE_KINDS]
 
+    @property
+    def target_names(self) -> list[str]:
+        """The names of the columns of `node_targets`."""
+        return [*self.targets["bus"], *self.targets["gen"]]
+
     def to_jraph(self, sample: int, *, keep_outages: bool = False) -> dict[str, Any]:
         """Return one sample as the keywords of `jraph.GraphsTuple`.
 
-        The nodes are the buses and then the generators. The edges are the branches, the same reversed, and
-        then those from and to each generator. A column that does not apply to a node or an edge is zero.
+        The nodes are the buses and then the generators. The edges are the branches, then those from each
+        generator to its bus, and then the DC lines, which join two generators. Each kind is followed by its
+        reverse. A column that does not apply to a node or an edge is zero.
         """
         index, edges = self._edges(sample, keep_outages)
         nodes = self._nodes(self.features, sample)
@@ -76,7 +84,7 @@ class Graphs:
         }
 
     def node_targets(self, sample: int) -> Float[np.ndarray, "node target"]:
-        """Return the targets of the nodes of `to_jraph`. The buses' columns come before the generators'."""
+        """Return the targets of the nodes of `to_jraph`. A column that does not apply to a node is zero."""
         return self._nodes(self.targets, sample)
 
     def to_pyg(self, sample: int, tensor: Convert, *, keep_outages: bool = False) -> dict[str, Any]:
@@ -94,21 +102,21 @@ class Graphs:
 
         The node types "bus" and "gen" have `x` and `y`. The edge types ("bus", "branch", "bus") and ("bus",
         "rev_branch", "bus") have `edge_attr`, and the first has the branches' targets as `edge_label`.
-        ("gen", "at", "bus") and ("bus", "rev_at", "gen") have no features. `u` and `y` are the features and
-        the targets of the whole grid. Pass `torch.as_tensor` as `tensor`.
+        ("gen", "at", "bus") and ("bus", "rev_at", "gen") have no features, nor have ("gen", "dc_line", "gen")
+        and its reverse, which only a grid with DC lines has. `u` and `y` are the features and the targets of
+        the whole grid. Pass `torch.as_tensor` as `tensor`.
         """
         x, y = (
             {kind: self._matrix(columns, kind, sample) for kind in KINDS}
             for columns in (self.features, self.targets)
         )
-        branches, ends, links = self._connections(sample, keep_outages)
+        branches, pairs = self._connections(sample, keep_outages)
         stores: dict[str, Any] = {kind: {"x": x[kind], "y": y[kind]} for kind in ("bus", "gen")}
-        stores |= {
-            "bus__branch__bus": {"edge_index": ends, "edge_attr": x["branch"][branches]},
-            "bus__rev_branch__bus": {"edge_index": ends[[1, 0]], "edge_attr": x["branch"][branches]},
-            "gen__at__bus": {"edge_index": links},
-            "bus__rev_at__gen": {"edge_index": links[[1, 0]]},
-        }
+        for relation, (source, target) in _RELATIONS.items():
+            if relation != "dc_line" or self.topology.sizes["dc"]:
+                data = {"edge_attr": x["branch"][branches]} if relation == "branch" else {}
+                stores[f"{source}__{relation}__{target}"] = {"edge_index": pairs[relation]} | data
+                stores[f"{target}__rev_{relation}__{source}"] = {"edge_index": pairs[relation][[1, 0]]} | data
         stores["bus__branch__bus"]["edge_label"] = y["branch"][branches]
         return jax.tree.map(tensor, stores | {"u": x["grid"], "y": y["grid"]})
 
@@ -124,23 +132,29 @@ class Graphs:
         bus, gen = (self._matrix(columns, kind, sample) for kind in ("bus", "gen"))
         return np.vstack([np.pad(bus, ((0, 0), (0, gen.shape[1]))), np.pad(gen, ((0, 0), (bus.shape[1], 0)))])
 
-    def _connections(self, sample: int, keep_outages: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the branches that are edges, their (from, to) buses, and each edge (generator, bus)."""
+    def _connections(self, sample: int, keep_outages: bool) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """Return which branches are edges, and for each of `_RELATIONS` the rows (from, to) of its edges."""
+        topology = self.topology
         branches, gens = (
-            np.flatnonzero((self.features[kind][f"{kind}_on"][sample] != 0) | keep_outages)
-            for kind in ("branch", "gen")
+            (self.features[kind][f"{kind}_on"][sample] != 0) | keep_outages for kind in ("branch", "gen")
         )
-        ends = np.stack([self.topology.from_bus[branches], self.topology.to_bus[branches]], dtype=np.int64)
-        return branches, ends, np.stack([gens, self.topology.gen_bus[gens]], dtype=np.int64)
+        pairs = {
+            "branch": np.stack([topology.from_bus, topology.to_bus])[:, branches],
+            "at": np.stack([np.arange(len(gens)), topology.gen_bus])[:, gens],
+            "dc_line": np.stack([topology.dc_from_gen, topology.dc_to_gen])[:, gens[topology.dc_from_gen]],
+        }
+        return branches, {name: np.ascontiguousarray(rows, np.int64) for name, rows in pairs.items()}
 
     def _edges(self, sample: int, keep_outages: bool) -> tuple[np.ndarray, np.ndarray]:
         """Return the (sender, receiver) and the features of each edge, in the graph of one node type."""
         branch = self._matrix(self.features, "branch", sample)
-        branches, ends, links = self._connections(sample, keep_outages)
-        links[0] += len(self.topology.bus_id)
-        groups = ends, ends[::-1], links, links[::-1]
+        branches, pairs = self._connections(sample, keep_outages)
+        first_node, groups = {"bus": 0, "gen": len(self.topology.bus_id)}, []
+        for relation, ends in _RELATIONS.items():
+            nodes = pairs[relation] + [[first_node[kind]] for kind in ends]
+            groups += [nodes, nodes[::-1]]
         kinds = np.repeat(np.eye(len(groups), dtype=np.float32), [group.shape[1] for group in groups], axis=0)
-        data = np.pad(np.tile(branch[branches], (2, 1)), ((0, 2 * links.shape[1]), (0, 0)))
+        data = np.pad(np.tile(branch[branches], (2, 1)), ((0, len(kinds) - 2 * branches.sum()), (0, 0)))
         return np.hstack(groups), np.hstack([data, kinds])
 
     def __repr__(self) -> str:
@@ -156,7 +170,10 @@ def make_graphs(grid: Grid, scenarios: Scenarios, solution: Solution) -> Graphs:
     for name in feature_arrays(scenarios):
         columns = np.moveaxis(sampled[name] if name in sampled else base[name], -1, 0)
         features[kind_of(name)] |= zip(feature_names(grid, name), columns, strict=True)
-    features["bus"] |= {"bus_on": 1.0 * topology.bus_on, "is_reference": 1.0 * (topology.bus_type == REFERENCE)}
+    features["bus"] |= {
+        "bus_on": 1.0 * topology.bus_on,
+        "is_reference": 1.0 * (topology.bus_type == REFERENCE),
+    }
 
     targets: dict[str, dict[str, np.ndarray]] = {kind: {} for kind in KINDS}
     for name, kind in _TARGETS.items():

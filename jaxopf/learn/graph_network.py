@@ -62,7 +62,10 @@ class GraphModel(NamedTuple):
     zero_outputs: bool = True
 
     def init(self, inputs: GraphInputs, key: Array) -> Weights:
-        """Draw initial weights, as nested dicts of arrays. Only the shapes of `inputs` matter."""
+        """Draw initial weights, as nested dicts of arrays. Only the shapes of `inputs` matter.
+
+        It is quicker outside `jit`, where the layers of one shape share the compiled code that draws them.
+        """
         return nnx.to_pure_dict(nnx.state(GraphNetwork(self, inputs, nnx.Rngs(key))))
 
     def apply(self, weights: Weights, inputs: GraphInputs) -> GraphOutputs:

@@ -1,5 +1,6 @@
 """The method `gnn`: what the graph network's outputs mean, and how it is trained."""
 
+import math
 from dataclasses import dataclass
 from functools import partial
 from itertools import repeat
@@ -19,7 +20,7 @@ from jaxopf.learn.graph_network import GraphModel
 from jaxopf.learn.method import Method
 from jaxopf.learn.networks import MIN_DEVIATION, Weights, to_float32, unstandardize
 from jaxopf.learn.proxy import Proxy, State
-from jaxopf.learn.training import Budget, DivergenceError, Trainer, TrainState, train, training_bar
+from jaxopf.learn.training import Budget, DivergenceError, Progress, Trainer, TrainState, train, training_bar
 from jaxopf.physics.limits import FEASIBLE
 from jaxopf.physics.models import gen_in_service
 from jaxopf.physics.physical_layer import dre, zero_out_of_service
@@ -34,6 +35,9 @@ _MAX_GRADIENT = 1.0
 # The loss is quadratic in errors below this many standard deviations of the labels, and linear above. Under a
 # squared error the jumps of pg, where two prices cross, would take all of the network's effort.
 _HUBER_DELTA = 0.1
+# By default the epochs are this over the square root of the number of buses. An epoch's time grows with the
+# grid, and so 8,000 samples take about 2 minutes of one core at 118 buses, and 5 at 500.
+_EPOCHS_SCALE = 130
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,7 @@ class Gnn(Method):
     along a cosine.
 
     Attributes:
+        epochs: The default falls with the size of the grid: 24 at 30 buses, 12 at 118 and 6 at 500.
         width: The size of each bus's and generator's hidden state.
         rounds: The number of rounds of messages.
         embeddings: Whether each bus and generator has weights of its own, besides the shared ones.
@@ -52,7 +57,7 @@ class Gnn(Method):
     name = "gnn"
     _format_version = SCENARIOS_VERSION
 
-    epochs: int = setting(30, at_least=1)
+    epochs: int | None = setting(None, at_least=1)
     batch_size: int = setting(16, at_least=1)
     learning_rate: float = setting(5e-3, above=0)
     width: int = setting(32, at_least=1)
@@ -71,24 +76,24 @@ class Gnn(Method):
         return self.proxy(train, state | {"weights": weights}, loss=history)
 
     def _train(
-        self, state: State, data: Dataset, best: Prediction, key: Array, progress: Any
+        self, state: State, data: Dataset, best: Prediction, key: Array, progress: Progress
     ) -> tuple[Weights, list[float]]:
         """Return the trained weights, and the loss of each epoch."""
-        steps = self.epochs * -(-len(data) // self.batch_size)
+        epochs = self.epochs or math.ceil(_EPOCHS_SCALE / data.grid.n_bus**0.5)
+        steps = epochs * math.ceil(len(data) / self.batch_size)
         warm_up = int(_WARM_UP * steps)
         rate = optax.warmup_cosine_decay_schedule(0.0, self.learning_rate, warm_up, steps)
         optimizer = optax.flatten(optax.chain(optax.clip_by_global_norm(_MAX_GRADIENT), optax.adam(rate)))
         trainer = Trainer(self._loss, optimizer, self.batch_size)
         samples = jax.device_put((data.scenarios, Prediction(best.pg, best.vg)))
 
-        def run(training: TrainState, epochs: int) -> tuple[TrainState, Array]:
-            return trainer.run(training, samples, epochs, shared=(state, data.grid))
+        def run(training: TrainState, count: int) -> tuple[TrainState, Array]:
+            return trainer.run(training, samples, count, shared=(state, data.grid))
 
-        start = trainer.start(_initial_weights(self._model, state["inputs"], data.grid, key), key)
+        shapes = jax.eval_shape(graph_inputs, state["inputs"], data.grid)
+        start = trainer.start(self._model.init(shapes, key), key)
         diverged = DivergenceError.of(self.name, f"Lower learning_rate from {self.learning_rate}.")
-        training, history = train(
-            run, start, Budget(self.epochs), repeat(1), diverged=diverged, progress=progress
-        )
+        training, history = train(run, start, Budget(epochs), repeat(1), diverged=diverged, progress=progress)
         return training.weights, history
 
     def _loss(self, weights: Weights, sample: Any, shared: tuple[State, Grid]) -> Array:
@@ -118,11 +123,6 @@ class Gnn(Method):
         lower, width = _power_range(grid, scales["reach"])
         pg = lower + width * unstandardize(scales["share"], outputs.gen[:, 0])
         return Prediction(pg, unstandardize(scales["vg"], take(outputs.bus[:, 0], grid.topology.gen_bus)))
-
-
-@partial(jax.jit, static_argnums=0)
-def _initial_weights(model: GraphModel, scales: State, grid: Grid, key: Array) -> Weights:
-    return model.init(graph_inputs(scales, grid), key)
 
 
 def _limits(grid: Grid) -> dict[str, tuple[Array, Array]]:
