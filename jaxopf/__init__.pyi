@@ -26,6 +26,7 @@ from .learn.dispatch import dispatch as dispatch
 from .learn.fitting import fit as fit
 from .learn.fitting import load_proxy as load_proxy
 from .learn.proxy import Proxy as Proxy
+from .scoring.comparison import compare as compare
 from .scoring.metrics import Report as Report
 from .scoring.score import evaluate as evaluate
 from .solution import Prediction as Prediction

@@ -56,6 +56,12 @@ def scenario_ranges(scenarios: Scenarios) -> dict[str, tuple[Any, Any]]:
     return {name: (1.0 * a.min(0), 1.0 * a.max(0)) for name, a in jax.device_get(dict(scenarios)).items()}
 
 
+def scaled_costs(cost_p: Any, lines_p: Any, factors: Any) -> dict[str, Any]:
+    """Return the arrays that multiply each generator's whole cost of active power by its factor."""
+    piecewise = {"lines_p": lines_p * factors[..., None, None]} if lines_p.size else {}
+    return {"cost_p": cost_p * factors[..., None]} | piecewise
+
+
 def record_fields(scenarios: Scenarios) -> dict[str, Any]:
     """Return the keyword arguments with which a `ScenarioRecord` holds these scenarios."""
     fields = {name: array for name, array in scenarios.items() if name in _FIELDS}

@@ -1,12 +1,13 @@
 """The options, start-up and printing that the commands share."""
 
 import dataclasses
+import enum
 import json
 import math
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -20,9 +21,28 @@ if TYPE_CHECKING:
     from jaxopf.terms import Term
 
 
+class Solver(enum.StrEnum):
+    AUTO = "auto"
+    JAX = "jax"
+    IPOPT = "ipopt"
+
+
 Case = Annotated[str, typer.Argument(metavar="CASE", help="A PGLib name, or a case file.")]
 Data = Annotated[Path, typer.Argument(metavar="DATA", help="A data set, ours or another project's.")]
 Model = Annotated[Path, typer.Argument(metavar="MODEL", help="A model saved by `jaxopf train`.")]
+Tables = Annotated[
+    list[Path],
+    typer.Argument(
+        metavar="TABLE.csv...",
+        help="Columns bus, pd [MW], qd [MVAr] and perhaps scenario. Or gen, with pmax [MW] or price [$/MWh].",
+    ),
+]
+Decimal = Annotated[str | None, typer.Option(metavar=".|,", help="The decimal mark, if in doubt.")]
+Encoding = Annotated[
+    str | None, typer.Option(metavar="NAME", help="The tables' code page, such as cp1251 or gbk.")
+]
+DataOutput = Annotated[Path, typer.Option("-o", "--output", metavar="DATA", help="The HDF5 file to write.")]
+LabelSolver = Annotated[Solver, typer.Option(help="auto is jax, then Ipopt where that fails.")]
 DataGrid = Annotated[
     str | None, typer.Option("--grid", metavar="CASE", help="The case of an OPFLearnData file.")
 ]
@@ -32,6 +52,14 @@ Limit = Annotated[
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 Seed = Annotated[int, typer.Option(metavar="S", help="The seed of every random choice.")]
 SamplerName = Annotated[str, typer.Option("--sampler", metavar="NAME", help=f"One of: {SAMPLERS.choices()}.")]
+Vary = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="NAME",
+        help="Also draw availability or prices. May be repeated. Its settings are --set NAME.KEY=VALUE, "
+        "where generators count from 0. To use one twice, label it: --vary wind=availability.",
+    ),
+]
 OutageCount = Annotated[
     int, typer.Option("--outages", metavar="K", min=0, help="Take K random elements out of each scenario.")
 ]
@@ -68,6 +96,36 @@ def parse_settings(pairs: Sequence[str] | None) -> dict[str, Any]:
             raise InputError(f"--set {key} is given twice. Keep one.")
         settings[key] = _parse_value(text)
     return settings
+
+
+def parse_vary(entries: Sequence[str] | None) -> dict[str, str]:
+    """Return the name of each sampler of `--vary` by its label. Without LABEL=, that is the name itself."""
+    names: dict[str, str] = {}
+    for entry in (entry for text in entries or () for entry in text.split(",")):
+        label, _, name = (part.strip() for part in entry.rpartition("="))
+        if (label := label or name) in names:
+            raise InputError(f"--vary {label} is given twice. Label each, as in --vary wind=availability.")
+        names[label] = name
+    return names
+
+
+def settings_by_owner(settings: Mapping[str, Any], owners: Iterable[str]) -> dict[str, dict[str, Any]]:
+    """Sort the settings OWNER.KEY by their owner, a method or a label of `--vary`. The rest go under ""."""
+    found: dict[str, dict[str, Any]] = {owner: {} for owner in ("", *owners)}
+    spelled = {owner.replace("-", "_"): owner for owner in found}  # as `parse_settings` leaves a key
+    for key, value in settings.items():
+        owner, _, name = key.rpartition(".")
+        if owner not in spelled:
+            chosen = ", ".join(filter(None, found)) or "none"
+            raise InputError(f"--set {key}: {owner} is not among the chosen methods and --vary ({chosen}).")
+        found[spelled[owner]][name] = value
+    return found
+
+
+def make_samplers(sampler: str, varied: Mapping[str, str], settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the library's arguments `sampler` and `vary`, from `parse_vary` and `settings_by_owner`."""
+    further = [SAMPLERS.make(name, settings[label]) for label, name in varied.items()]
+    return {"sampler": SAMPLERS.make(sampler, settings[""]), "vary": further}
 
 
 def parse_terms(shed: float | None, soft: Sequence[str] | None) -> list["Term"]:

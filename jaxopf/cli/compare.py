@@ -1,6 +1,5 @@
 """The command `jaxopf compare`."""
 
-import dataclasses
 import itertools
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,12 +10,9 @@ import typer
 import jaxopf
 from jaxopf.cli import _common as cli
 from jaxopf.errors import InputError
+from jaxopf.scoring import DEFAULT_METHODS
 
-DEFAULT_METHODS = "linear,dc-opf,knn,mlp,kt-dc,kt-ac,completion"
-_SPEED_LEGEND = (
-    "predict: the time a sample, in a batch.  dispatch: that, with the check, and exact solves",
-    "of the infeasible.",
-)
+_METHODS = ",".join(DEFAULT_METHODS)
 
 
 def compare(
@@ -24,9 +20,10 @@ def compare(
     n: Annotated[
         int, typer.Option("-n", metavar="N", help="Scenarios to draw. A fifth is for the test.")
     ] = 1000,
-    methods: Annotated[str, typer.Option(metavar="A,B", help="The methods to fit.")] = DEFAULT_METHODS,
+    methods: Annotated[str, typer.Option(metavar="A,B", help="The methods to fit.")] = _METHODS,
     seed: cli.Seed = 0,
     sampler: cli.SamplerName = "uniform",
+    vary: cli.Vary = None,
     settings: Annotated[
         list[str] | None, cli.settings_option("sampler, or as METHOD.KEY of a method")
     ] = None,
@@ -39,103 +36,34 @@ def compare(
     dc_lines: cli.DcLines = False,
     as_json: cli.Json = False,
 ) -> None:
-    """Sample and label loads, then fit proxies, and score and time them beside the exact solver."""
+    """Sample and label scenarios, then fit proxies, and score and time them beside the exact solver."""
     cli.configure_jax()
-    import jax
-
-    from jaxopf.data.outages import outage_masks
-    from jaxopf.data.samplers.catalog import SAMPLERS
     from jaxopf.runtime.atomic import check_target
-    from jaxopf.runtime.settings import as_key, checked_setting
-    from jaxopf.runtime.text import TERMINAL_WIDTH, table
-    from jaxopf.scoring.comparison import exact_speed, plot_reports, plot_speeds, proxy_speed
-    from jaxopf.scoring.metrics import LEGEND
-    from jaxopf.scoring.score import score
+    from jaxopf.runtime.settings import checked_setting
 
-    given = cli.parse_settings(settings)
-    chosen = _methods(methods, given)
-    load_sampler = SAMPLERS.make(sampler, {key: value for key, value in given.items() if "." not in key})
-    n, key = checked_setting("-n", n, int, at_least=5), as_key(seed)
+    names, varied = [name.strip() for name in methods.strip(", ").split(",")], cli.parse_vary(vary)
+    if both := varied.keys() & names:
+        raise InputError(f"{min(both)} names both a method and a --vary. Give the latter another label.")
+    given = cli.settings_by_owner(cli.parse_settings(settings), [*names, *varied])
+    samplers, n = cli.make_samplers(sampler, varied, given), checked_setting("-n", n, int, at_least=5)
     if output is not None:
         check_target(output / "compare.png", overwrite=True)
     grid = jaxopf.load_grid(case, dc_lines=dc_lines)
-
-    masks = outage_masks(grid, n, key, outages)
-    loads = jaxopf.sample_loads(grid, n, key=key, sampler=load_sampler, progress=True)
-    data = jaxopf.label(grid, *loads, **masks, progress=True)
-    data = data.replace(
-        settings={
-            **data.settings,
-            "sampler": load_sampler.name,
-            "sampler_settings": dataclasses.asdict(load_sampler),
-        }
+    found = jaxopf.compare(
+        grid,
+        {name: given[name] for name in names},
+        key=seed,
+        n=n,
+        outages=outages,
+        redispatch=redispatch,
+        progress=True,
+        **samplers,
     )
-    if len(data) < 3:
-        raise InputError(
-            f"{case}: only {len(data)} of {n} scenarios have a solution. Check the case with `jaxopf solve`, "
-            "and draw loads nearer its own with --set."
-        )
-    # Sample i is drawn from fold_in(key, i), so the split and the fits use an index that no sample has.
-    split_key, fit_key = jax.random.split(jax.random.fold_in(key, 2**32 - 1))
-    train, test = data.split(0.8, key=split_key)
-    reports, speeds = {}, {}
-    for name, (method, options) in chosen.items():
-        proxy = jaxopf.fit(method, train, key=fit_key, progress=True, **options)
-        reports[name] = jaxopf.evaluate(proxy, test, redispatch=redispatch, progress=True)
-        speeds[name] = proxy_speed(proxy, test)
-    exact = score(test.solution, test, "the optimum", redispatch, progress=False), exact_speed(test)
-    columns = {name: (reports[name], speeds[name]) for name in chosen}
-
-    counts = {"train": len(train), "test": len(test), "unsolved": len(data.unsolved)}
-    result = {"case": grid.name, "seed": seed, "sampler": sampler, "samples": n, "outages": outages, **counts}
-    result |= {
-        "methods": {name: _summary(*column) for name, column in columns.items()},
-        "exact": _summary(*exact),
-    }
-    title = f"{grid.name}, N-{outages}" if outages else grid.name
-    title += f": {len(train)} training and {len(test)} test samples"
-    title += f" ({counts['unsolved']} more had no solution)" if counts["unsolved"] else ""
-    lines = table(_rows(columns | {"exact": exact}), TERMINAL_WIDTH)
-    cli.show(result, [title, "", *lines, "", *LEGEND, *_SPEED_LEGEND], as_json)
+    result = {"case": grid.name, "seed": seed, "sampler": sampler, "vary": list(varied.values())}
+    result |= {"samples": n, "outages": outages} | found.to_dict()
+    cli.show(result, str(found).splitlines(), as_json)
     if output is not None:
-        scores, times = plot_reports(reports, title), plot_speeds(reports, speeds, exact[1], title)
-        _save(output, result, {".png": scores, "-time.png": times})
-
-
-def _methods(names: str, settings: Mapping[str, Any]) -> dict[str, Any]:
-    """Return (method, options of `fit`) for each name of --methods, with its METHOD.KEY settings."""
-    from jaxopf.learn.fitting import choose_method
-
-    by_method: dict[str, dict[str, Any]] = {name.strip(): {} for name in names.strip(", ").split(",")}
-    for key, value in settings.items():
-        if "." in key:
-            name, _, setting = key.partition(".")
-            if (name := name.replace("_", "-")) not in by_method:
-                raise InputError(f"--set {key}: {name} is not among the methods ({', '.join(by_method)}).")
-            by_method[name][setting] = value
-    return {name: choose_method(name, keywords) for name, keywords in by_method.items()}
-
-
-def _summary(report: Any, speed: Any) -> dict[str, Any]:
-    """Return one method's scores and times, for the JSON output."""
-    seconds = {"predict": speed.predict, "dispatch": speed.dispatch}
-    return report.to_dict() | {"seconds": seconds, "dispatch_gap": speed.dispatch_gap}
-
-
-def _rows(columns: Mapping[str, Any]) -> list[list[str]]:
-    """Return the cells of the table, given the (Report, Speed) of each column."""
-    from jaxopf.scoring.metrics import METRICS
-
-    reports, speeds = zip(*columns.values(), strict=True)
-    rows = [["Mean of", *columns], ["feasible [%]", *(f"{100 * r.feasible:.1f}" for r in reports)]]
-    for name in ("predict", "dispatch"):
-        rows.append([f"{name} [ms]", *(f"{1e3 * getattr(s, name):.2e}" for s in speeds)])
-    for name in reports[0].values:
-        means = [f"{r.mean[name]:.2e}".replace("nan", "-") for r in reports]
-        rows.append(["{} [{}]".format(*METRICS[name]), *means])
-    for name in reports[0].counts:
-        rows.append([f"{name.replace('_', ' ')} [count]", *(str(r.counts[name]) for r in reports)])
-    return rows
+        _save(output, result, {".png": found.plot_scores(), "-time.png": found.plot_times()})
 
 
 def _save(folder: Path, result: Any, figures: Mapping[str, Any]) -> None:

@@ -1,6 +1,5 @@
 """The command `jaxopf generate`."""
 
-import enum
 import logging
 from pathlib import Path
 from typing import Annotated
@@ -12,21 +11,16 @@ from jaxopf.cli import _common as cli
 from jaxopf.errors import InputError
 
 
-class Solver(enum.StrEnum):
-    AUTO = "auto"
-    JAX = "jax"
-    IPOPT = "ipopt"
-
-
 def generate(
     case: cli.Case,
     n: Annotated[int, typer.Option("-n", metavar="N", help="Scenarios to draw.")],
-    output: Annotated[Path, typer.Option("-o", "--output", metavar="DATA", help="The HDF5 file to write.")],
+    output: cli.DataOutput,
     sampler: cli.SamplerName = "uniform",
+    vary: cli.Vary = None,
     settings: Annotated[list[str] | None, cli.settings_option("sampler")] = None,
     outages: cli.OutageCount = 0,
     seed: cli.Seed = 0,
-    solver: Annotated[Solver, typer.Option(help="auto is jax, then Ipopt where that fails.")] = Solver.AUTO,
+    solver: cli.LabelSolver = cli.Solver.AUTO,
     shed: cli.Shed = None,
     soft: cli.Soft = None,
     workers: Annotated[
@@ -42,19 +36,18 @@ def generate(
     """Write a labelled data set. Run it again to resume."""
     cli.configure_jax()
     from jaxopf.data import generation
-    from jaxopf.data.samplers.catalog import SAMPLERS
 
     # Hide the traceback that Dask logs for a lost scheduler, since this command reports that in one line.
     logging.getLogger("distributed.client").addFilter(lambda record: not record.exc_info)
     cli.refuse_input_as_output(output, Path(case))
-    chosen = SAMPLERS.make(sampler, cli.parse_settings(settings))
+    varied = cli.parse_vary(vary)
+    samplers = cli.make_samplers(sampler, varied, cli.settings_by_owner(cli.parse_settings(settings), varied))
     grid = jaxopf.load_grid(case, dc_lines=dc_lines)
     counts = generation.generate(
         grid,
         n,
         output,
         seed=seed,
-        sampler=chosen,
         solver=solver.value,
         terms=cli.parse_terms(shed, soft),
         workers=workers,
@@ -62,6 +55,7 @@ def generate(
         overwrite=overwrite,
         progress=True,
         outages=outages,
+        **samplers,
     )
     earlier = f" ({counts['resumed']} from an earlier run)" if counts["resumed"] else ""
     line = f"{output}: {counts['solved']} solved and {counts['unsolved']} unsolved samples{earlier}"

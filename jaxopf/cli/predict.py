@@ -10,15 +10,11 @@ from jaxopf.cli import _common as cli
 from jaxopf.errors import InputError
 
 _PROGRESS_FROM = 1000  # fewer scenarios are predicted too quickly to need a progress bar
-_RANGE_TOLERANCE = 1e-6  # in p.u.: a load this near the training range differs only by rounding
 
 
 def predict(
     model: cli.Model,
-    loads: Annotated[
-        Path,
-        typer.Argument(metavar="LOADS.csv", help="Columns bus, pd [MW], qd [MVAr] and perhaps scenario."),
-    ],
+    tables: cli.Tables,
     output: Annotated[
         Path, typer.Option("-o", "--output", metavar="DISPATCH.csv", help="The table to write.")
     ],
@@ -28,33 +24,39 @@ def predict(
     dispatch: Annotated[
         bool, typer.Option("--dispatch", help="Check each prediction, and solve exactly those that fail.")
     ] = False,
-    decimal: Annotated[str | None, typer.Option(metavar=".|,", help="The decimal mark, if in doubt.")] = None,
-    encoding: Annotated[
-        str | None, typer.Option(metavar="NAME", help="The table's code page, such as cp1251 or gbk.")
-    ] = None,
+    solve_outside: Annotated[
+        bool,
+        typer.Option("--solve-outside", help="With --dispatch, also solve those outside the training range."),
+    ] = False,
+    decimal: cli.Decimal = None,
+    encoding: cli.Encoding = None,
     overwrite: cli.Overwrite = False,
     as_json: cli.Json = False,
 ) -> None:
-    """Predict the dispatch for a table of loads."""
+    """Predict the dispatch for tables of scenarios."""
     if restore and dispatch:
         raise InputError("--restore and --dispatch are two ways to a feasible point. Keep one.")
+    if solve_outside and not dispatch:
+        raise InputError("--solve-outside is a choice within --dispatch. Give both.")
     cli.configure_jax()
     import numpy as np
 
-    from jaxopf.io.tables.loads import read_loads
+    from jaxopf.io.tables.scenarios import read_scenarios
     from jaxopf.io.tables.spreadsheet import write_dispatch
     from jaxopf.learn.batched import predict_all
     from jaxopf.runtime.atomic import check_target
     from jaxopf.runtime.text import progress_bar
     from jaxopf.scoring.score import restore_all
 
-    cli.refuse_input_as_output(check_target(output, overwrite), model, loads)
+    cli.refuse_input_as_output(check_target(output, overwrite), model, *tables)
     proxy = jaxopf.load_proxy(model)
-    grid, table = proxy.grid, read_loads(loads, proxy.grid, decimal, encoding)
-    count, scenarios = len(table.names), {"pd": table.pd, "qd": table.qd}
+    grid, table = proxy.grid, read_scenarios(tables, proxy.grid, decimal, encoding)
+    count, scenarios = len(table.names), table.scenarios
+    _warn_of_missing_arrays(proxy, scenarios)
     outside = _warn_of_range(proxy, table)
     if dispatch:
-        solutions = jaxopf.dispatch(proxy, table.pd, table.qd, progress=count > _PROGRESS_FROM)
+        policy: Any = "solve" if solve_outside else "keep"  # "warn" would repeat the warning above
+        solutions = jaxopf.dispatch(proxy, **scenarios, outside=policy, progress=count > _PROGRESS_FROM)
         columns, fallback = _feasible_columns(grid, solutions), np.zeros(count)
         status = np.where(solutions.exact, "exact", "checked")
     else:
@@ -87,8 +89,8 @@ def predict(
     cli.show(result, [f"{output}: {count - len(failed)} of {count} scenarios {what}"], as_json)
     if failed:
         raise InputError(
-            f"{loads}: no dispatch was found for {len(failed)} of {count} scenarios, first {failed[0]!r}, so "
-            "their cells are empty. Check that the grid can serve those loads."
+            f"{tables[0]}: no dispatch was found for {len(failed)} of {count} scenarios, first "
+            f"{failed[0]!r}, so their cells are empty. Check that the grid can serve those loads."
         )
 
 
@@ -102,20 +104,47 @@ def _feasible_columns(grid: Any, solutions: Any) -> dict[str, Any]:
     return {key: np.where(converged, value, np.nan) for key, value in columns.items()}
 
 
-def _warn_of_range(proxy: Any, table: Any) -> list[str]:
-    """Return the names of the scenarios with a load outside the training range, and warn of the furthest."""
+def _warn_of_missing_arrays(proxy: Any, scenarios: Any) -> None:
+    """Warn if the tables leave out an array that varied in the model's training, outages aside."""
     import numpy as np
 
-    loads = np.stack([table.pd, table.qd], axis=1)  # (scenario, pd or qd, bus)
-    bounds = np.reshape(proxy.load_range, (2, 2, -1))  # (pd or qd, lower or upper, bus)
-    beyond = np.maximum(bounds[:, 0] - loads, loads - bounds[:, 1])
-    outside = [table.names[row] for row in np.flatnonzero(beyond.max(axis=(1, 2)) > _RANGE_TOLERANCE)]
-    if outside:
-        row, kind, bus = np.unravel_index(beyond.argmax(), beyond.shape)
-        value, low, high = proxy.grid.base_mva * np.array([loads[row, kind, bus], *bounds[kind, :, bus]])
+    from jaxopf.grid import IN_SERVICE_MASKS
+    from jaxopf.scenarios import changed_arrays
+
+    varied = changed_arrays(proxy.grid, {name: np.stack(ends) for name, ends in proxy.ranges.items()})
+    if missing := [name for name in varied if name not in (*scenarios, *IN_SERVICE_MASKS)]:
         cli.print_stderr(
-            f"warning: {len(outside)} of {len(loads)} scenarios have loads outside the training range. "
-            f"Furthest is {table.names[row]!r}: {value:.5g} {('MW', 'MVAr')[kind]} "
-            f"at bus {proxy.grid.bus_id[bus]}, where the model saw {low:.5g} to {high:.5g}."
+            f"warning: {', '.join(missing)} varied in the model's training, but no table gives any. "
+            "All scenarios have the case's own values."
         )
-    return outside
+
+
+def _warn_of_range(proxy: Any, table: Any) -> list[str]:
+    """Return the names of the scenarios outside the training range, and warn of the furthest."""
+    import numpy as np
+
+    from jaxopf.learn.training_range import find_outside
+
+    outside, furthest = find_outside(proxy, table.scenarios)
+    if furthest:
+        cli.print_stderr(
+            f"warning: {outside.sum()} of {len(outside)} scenarios are outside the training range. "
+            f"Furthest is {table.names[furthest.sample]!r}: {_in_table_units(proxy.grid, furthest)}."
+        )
+    return [table.names[row] for row in np.flatnonzero(outside)]
+
+
+def _in_table_units(grid: Any, furthest: Any) -> str:
+    """Describe the value that is furthest outside its range, by the heading and unit that tables give it."""
+    from jaxopf.io.tables.headings import QUANTITIES
+    from jaxopf.io.tables.scenarios import element_ids
+
+    power = furthest.within[0] if furthest.within else None
+    for name, quantity in QUANTITIES.items():
+        if (quantity.array, quantity.power) == (furthest.name, power):
+            scale = quantity.scale(grid.base_mva)
+            value, low, high = (f"{x / scale:.5g}" for x in (furthest.value, furthest.lower, furthest.upper))
+            element = f"{quantity.axis} {element_ids(grid, quantity.axis)[furthest.row]}"
+            amount = f"{value} {quantity.unit}".strip()
+            return f"{name} of {element} is {amount}, where the model saw {low} to {high}"
+    return furthest.describe(grid)

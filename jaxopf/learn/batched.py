@@ -29,6 +29,25 @@ def prediction_chunk_size(scenarios: Scenarios, tiles: int = Method._tiles) -> i
     return chunk_size(max(1, min(wanted, tiles, _MAX_BUS_TILES // buses)))
 
 
+class FixedFunction:
+    """A plain function, with its batched and compiled form.
+
+    `predict_all` compiles a bare function on each call, since the values that it closes over may have
+    changed. A caller who knows that they have not can wrap the function in this class, to compile it once.
+    """
+
+    def __init__(self, function: Predictor) -> None:
+        self.__wrapped__ = function  # `inspect.signature` looks here for the keywords
+        self.batched = jax.jit(jax.vmap(self.predict_row))
+
+    def __call__(self, pd: Any, qd: Any, **arrays: Any) -> Any:
+        return self.__wrapped__(pd, qd, **arrays)
+
+    def predict_row(self, row: Any) -> Any:
+        """Predict one scenario, given as (pd, qd, other arrays)."""
+        return self(row[0], row[1], **row[2])
+
+
 def predict_all(
     proxy: Predictor,
     scenarios: Scenarios,
@@ -46,17 +65,14 @@ def predict_all(
         return in_chunks(predict, scenarios, prediction_chunk_size(scenarios, proxy.method._tiles), advance)
     accepted = () if grid is None else accepted_arrays(proxy, grid, scenarios)
     rows = scenarios["pd"], scenarios["qd"], {name: scenarios[name] for name in accepted}
-
-    def predict_one(row: Any) -> Any:
-        return proxy(row[0], row[1], **row[2])
-
+    function = proxy if isinstance(proxy, FixedFunction) else FixedFunction(proxy)
     try:
-        return in_chunks(jax.jit(jax.vmap(predict_one)), rows, prediction_chunk_size(scenarios), advance)
+        return in_chunks(function.batched, rows, prediction_chunk_size(scenarios), advance)
     except Exception:
         # NumPy, Ipopt and other frameworks each reject a JAX tracer with an exception of their own. A real
         # error in the function is raised again by the call below.
         pass
-    return one_by_one(predict_one, rows, advance)
+    return one_by_one(function.predict_row, rows, advance)
 
 
 @partial(jax.jit, static_argnums=0)

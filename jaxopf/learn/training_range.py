@@ -20,7 +20,10 @@ _NO_INPUT = ("pg", "qg", "vg", "vm", "slack_weight")
 
 
 class Furthest(NamedTuple):
-    """The value that is furthest outside its training range [lower, upper]: row `row` of the array `name`."""
+    """The value that is furthest outside its training range [lower, upper]: row `row` of the array `name`.
+
+    `within` is its index in that row, if the array has more axes than one.
+    """
 
     sample: int
     name: str
@@ -28,6 +31,7 @@ class Furthest(NamedTuple):
     value: float
     lower: float
     upper: float
+    within: tuple[int, ...] = ()
 
     def describe(self, grid: Grid) -> str:
         """Say in words which value this is."""
@@ -66,6 +70,6 @@ def find_outside(
         distances = np.abs(values[at] - np.clip(values[at], lower[at[1:]], upper[at[1:]])) / (size.max() or 1)
         if distances.max() > largest:
             largest, (sample, *entry) = distances.max(), (int(axis[distances.argmax()]) for axis in at)
-            numbers = (float(array[tuple(entry)]) for array in (values[sample], lower, upper))
-            furthest = Furthest(sample, name, entry[0], *numbers)
+            value, least, most = (float(array[tuple(entry)]) for array in (values[sample], lower, upper))
+            furthest = Furthest(sample, name, entry[0], value, least, most, tuple(entry[1:]))
     return outside, furthest

@@ -1,153 +1,172 @@
-"""The timings and plots with which `jaxopf compare` sets proxies beside each other and the exact solver."""
+"""`compare`: fit several methods to the same samples, and score and time them beside the exact solver."""
 
-import time
-from collections.abc import Callable, Mapping
-from functools import partial
+import itertools
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
-from jaxopf.batching.chunks import take_rows
-from jaxopf.data.dataset import Dataset
-from jaxopf.data.labelling import solve_scenarios
-from jaxopf.learn.batched import predict_all, prediction_chunk_size
-from jaxopf.learn.dispatch import dispatch
+from jaxopf.data.dataset import Dataset, require_samples
+from jaxopf.data.labelling import label
+from jaxopf.data.samplers.draw import draw_scenarios
+from jaxopf.data.samplers.recipe import Recipe, Vary
+from jaxopf.data.samplers.sampler import Sampler
+from jaxopf.errors import InputError, InputWarning
+from jaxopf.grid import Grid
+from jaxopf.learn.fitting import choose_method, fit
+from jaxopf.learn.method import Method
 from jaxopf.learn.proxy import Proxy
-from jaxopf.scenarios import Scenarios
-from jaxopf.scoring.metrics import LEGEND, METRICS, Report, percent_above
+from jaxopf.runtime.settings import as_key
+from jaxopf.scoring import DEFAULT_METHODS
+from jaxopf.scoring.results import EXACT, Comparison
+from jaxopf.scoring.score import evaluate, score
+from jaxopf.scoring.speed import exact_speed, proxy_speed
+from jaxopf.solve.inputs import checked_grid
+from jaxopf.store.identity import grid_difference
+from jaxopf.stress.predictor import Predictor
 
-_ROUNDS = 2  # each function is timed this many times, and the quickest counts
+Methods = str | Method | Predictor | Mapping[str, Any] | Sequence[Any]
+
+_SAMPLES = 1000  # the scenarios that are drawn by default
+_TRAIN_SHARE = 0.8
+_LEAST_SOLVED = 3  # two samples to train on, and one to test
+# Sample i is drawn from fold_in(key, i), so the split and the fits fold in a number that no sample has.
+_OWN_STREAM = 2**32 - 1
 
 
-class Speed(NamedTuple):
-    """The time for one sample within a batch, without compiling, and the cost of the dispatched points.
+class _Unfitted(NamedTuple):
+    """A method with its settings, and the options of its `fit`."""
 
-    Attributes:
-        predict: The seconds for the prediction alone.
-        dispatch: The seconds for `dispatch`, which also checks it and solves exactly if it is infeasible.
-        dispatch_gap: The mean cost of the dispatched points above the optimum, in percent.
+    method: Method
+    options: dict[str, Any]
+
+
+def compare(
+    source: Grid | Dataset,
+    methods: Methods = DEFAULT_METHODS,
+    *,
+    key: Any,
+    test: Dataset | None = None,
+    redispatch: bool = True,
+    progress: bool = False,
+    n: int | None = None,
+    sampler: str | Sampler = "uniform",
+    vary: Vary = (),
+    outages: int = 0,
+    **settings: Any,
+) -> Comparison:
+    """Fit methods to the same samples, and score and time each on others, beside the exact solver.
+
+    Args:
+        source: A Dataset, or a Grid on which to draw and label `n` scenarios, by default 1,000.
+        methods: A list of names, Methods, and {name: settings}. It may also hold fitted proxies and plain
+            functions, as `evaluate` takes them, which are scored as they are. {label: entry} names a column.
+        key: A JAX random key, or a whole number as a seed, for the samples, the split and the fits.
+        test: The test set. By default a random fifth of the samples is kept from training for it.
+        redispatch: Whether to score the repair to a feasible point too, as in `evaluate`.
+        progress: Whether to show bars on standard error.
+        n, sampler, vary, outages, settings: What is drawn on a Grid, as in `sample_scenarios`.
+
+    Example:
+        >>> grid = jaxopf.load_grid("pglib_opf_case14_ieee")
+        >>> found = jaxopf.compare(grid, {"knn": {"k": 5}}, key=0, n=48, redispatch=False)
+        >>> print(found.to_pandas().loc["exact", "feasible"], list(found.reports))
+        1.0 ['knn', 'exact']
     """
-
-    predict: float
-    dispatch: float
-    dispatch_gap: float
-
-
-def _timed(run: Callable[[], Any], samples: int) -> tuple[float, Any]:
-    """Return the seconds that `run` takes for each sample, and its result. The first call only compiles."""
-    result, seconds = run(), []
-    for _ in range(_ROUNDS):
-        began = time.perf_counter()
-        jax.block_until_ready(run())
-        seconds.append(time.perf_counter() - began)
-    return min(seconds) / samples, result
-
-
-def _whole_chunks(test: Dataset) -> tuple[Scenarios, int]:
-    """Return the scenarios, repeated to fill the last chunk so that no padding is timed, and their count."""
-    count = len(test) + -len(test) % prediction_chunk_size(test.scenarios, tiles=len(test))
-    return take_rows(test.scenarios, np.arange(count) % len(test)), count
-
-
-def proxy_speed(proxy: Proxy, test: Dataset) -> Speed:
-    """Time a proxy alone and under `dispatch`."""
-    scenarios, count = _whole_chunks(test)
-    seconds, dispatched = _timed(partial(dispatch, proxy, **scenarios), count)
-    gap = percent_above(np.asarray(dispatched.cost)[: len(test)], np.asarray(test.solution.cost))
-    solved = np.asarray(dispatched.converged)[: len(test)]
-    predict_seconds, _ = _timed(partial(predict_all, proxy, scenarios), count)
-    return Speed(predict_seconds, seconds, float(np.mean(np.asarray(gap)[solved])))
-
-
-def exact_speed(test: Dataset) -> Speed:
-    """Time `ac_opf` from a cold start."""
-    scenarios, count = _whole_chunks(test)
-    seconds = _timed(partial(solve_scenarios, test.grid, scenarios, "jax", lambda _: None), count)[0]
-    return Speed(seconds, seconds, 0.0)
-
-
-# For each unit, the smallest value that is plotted. Anything smaller only reflects a solver's tolerance.
-_FLOORS = {"p.u.^2": 1e-12, "p.u.": 1e-7, "%": 1e-5}
-_LINEAR_GAP = 1e-3  # in percent: the axis of gaps is linear below this, so that it can show zero
-
-
-def plot_reports(reports: Mapping[str, Report], title: str = "") -> Figure:
-    """Plot a panel for each metric, with a row for each proxy.
-
-    A dot marks the mean and a tick the 95th percentile, on a line that ends at the worst sample.
-    """
-    names = list(next(iter(reports.values())).values)
-    rows = -(-len(names) // 3)
-    figure = Figure(figsize=(10, 1.6 + rows * (0.9 + 0.28 * len(reports))), layout="constrained")
-    panels = figure.subplots(rows, 3, sharey=True).ravel()
-    for axes, name in zip(panels, names, strict=False):
-        _panel(axes, name, reports)
-    for axes in panels[len(names) :]:
-        axes.set_axis_off()
-    figure.suptitle(title, parse_math=False)
-    figure.supxlabel(
-        "\n".join(["Dot: mean.  Tick: 95th percentile.  End of line: worst sample.", *LEGEND]), size=9
-    )
-    return figure
-
-
-def _panel(axes: Axes, name: str, reports: Mapping[str, Report]) -> None:
-    """Draw one metric of all the reports on a logarithmic axis. A row with nothing to draw gets a note."""
-    heading, unit = METRICS[name]
-    floor, drawn = _FLOORS[unit], False
-    for row, report in enumerate(reports.values()):
-        mean, tail, worst = report.mean[name], report.quantile(0.95)[name], report.quantile(1)[name]
-        if not worst > floor:
-            no_value = "none is feasible" if name == "gap" else "every sample failed"
-            note = no_value if np.isnan(worst) else f"under {floor:g}"
-            axes.text(0.02, row, note, transform=axes.get_yaxis_transform(), va="center", color="0.4", size=8)
-            continue
-        mean, tail, colour, drawn = max(mean, floor), max(tail, floor), f"C{row}", True
-        axes.plot([mean, worst], [row, row], color=colour, alpha=0.5, linewidth=2)
-        axes.plot(mean, row, "o", color=colour)
-        if tail > floor:
-            axes.plot(tail, row, "|", color=colour, markersize=9)
-    if drawn:
-        low, high = axes.dataLim.intervalx
-        # The axis spans whole decades, with a margin that keeps the markers off its ends.
-        limits = 10 ** np.floor(np.log10(low / 1.3)), 10 ** np.ceil(np.log10(high * 1.1))
-        axes.set(xscale="log", xlim=limits)
-        axes.minorticks_off()
-        axes.grid(axis="x", color="0.9")
+    columns, key = _columns(methods), as_key(key)
+    if not isinstance(source, Grid | Dataset):
+        raise InputError(f"compare takes a Grid or a Dataset, not a {type(source).__name__}.")
+    _check_grids(source if isinstance(source, Grid) else source.grid, test, columns)
+    if isinstance(source, Grid):
+        recipe = Recipe.of(sampler, settings, vary, outages)
+        data = _draw_and_label(recipe, source, _SAMPLES if n is None else n, key, progress)
+    elif n is not None or sampler != "uniform" or vary or outages or settings:
+        raise InputError(
+            "compare draws nothing for a Dataset, so leave out n, sampler, vary, outages and the sampler's "
+            'settings. A method\'s settings go in methods, as in [{"knn": {"k": 5}}].'
+        )
     else:
-        axes.set_xticks([])
-    axes.set_title(f"{heading} [{unit.replace('^2', '²')}]", size=10)
-    axes.set_yticks(range(len(reports)), list(reports), parse_math=False)
-    axes.set_ylim(len(reports) - 0.5, -0.5)
+        require_samples(data := source, "compare")
+        if test is None:
+            _warn_if_fitted(columns)
+
+    split_key, fit_key = jax.random.split(jax.random.fold_in(key, _OWN_STREAM))
+    unsolved = len(data.unsolved) + (0 if test is None else len(test.unsolved))
+    train, test = data.split(_TRAIN_SHARE, key=split_key) if test is None else (data, test)
+    proxies, reports, speeds = {}, {}, {}
+    for name, entry in columns.items():
+        if isinstance(entry, _Unfitted):
+            entry = fit(entry.method, train, key=fit_key, progress=progress, **entry.options)
+        proxies[name], reports[name] = entry, evaluate(entry, test, redispatch=redispatch, progress=progress)
+        speeds[name] = proxy_speed(entry, test)
+    reports[EXACT] = score(test.solution, test, "the optimum", redispatch, progress=False)
+    speeds[EXACT] = exact_speed(test)
+    return Comparison(train, test, unsolved, proxies, reports, speeds)
 
 
-def plot_speeds(
-    reports: Mapping[str, Report], speeds: Mapping[str, Speed], exact: Speed, title: str
-) -> Figure:
-    """Plot the cost gap against time, for each proxy alone and under `dispatch`, and for the exact solver."""
-    figure = Figure(figsize=(8.5, 5), layout="constrained")
-    axes = figure.subplots()
-    for row, (name, speed) in enumerate(speeds.items()):
-        times = 1e3 * np.array([speed.predict, speed.dispatch])
-        gaps = np.maximum([reports[name].mean.get("delta_c", np.nan), speed.dispatch_gap], 0)
-        colour, label = f"C{row}", f"{name}: {reports[name].feasible:.1%} feasible"
-        axes.plot(times, gaps, ":", color=colour, linewidth=1)
-        axes.plot(times[0], gaps[0], "o", color=colour, markerfacecolor="none", markersize=9)
-        axes.plot(times[1], gaps[1], "o", color=colour, label=label)
-    axes.axvline(1e3 * exact.dispatch, color="black", linewidth=1, label="exact solver")
-    axes.set(xscale="log", xlabel="time a sample in a batch [ms]", ylabel="mean cost above the optimum [%]")
-    axes.set_yscale("symlog", linthresh=_LINEAR_GAP)
-    axes.set_ylim(-_LINEAR_GAP / 5, 2 * max(axes.get_ylim()[1], _LINEAR_GAP))
-    axes.grid(color="0.92")
-    for text in figure.legend(loc="outside right center", frameon=False).get_texts():
-        text.set_parse_math(False)
-    figure.suptitle(title, parse_math=False)
-    figure.supxlabel(
-        "Dot: dispatch, which checks each prediction and solves exactly those that are infeasible.\n"
-        "Ring: the prediction alone, at the cost of its nearest feasible point. Lower left is better.",
-        size=9,
-    )
-    return figure
+def _columns(methods: Methods) -> dict[str, _Unfitted | Predictor]:
+    """Check the argument `methods`, and return its entries by name. A repeated name gets a number."""
+    columns: dict[str, _Unfitted | Predictor] = {}
+    for name, entry in _entries(methods):
+        names = itertools.chain([name], (f"{name}-{number}" for number in itertools.count(2)))
+        columns[next(free for free in names if free not in (*columns, EXACT))] = entry
+    if not columns:
+        raise InputError('There is no method to compare. List some, as in ["linear", "knn"].')
+    return columns
+
+
+def _entries(methods: Any) -> Iterator[tuple[str, _Unfitted | Predictor]]:
+    """Yield the name and the content of each entry of `methods`, in order."""
+    if isinstance(methods, Mapping):
+        for name, value in methods.items():
+            if isinstance(value, Mapping):
+                yield name, _Unfitted(*choose_method(name, value))
+            else:
+                yield from ((str(name), entry) for _, entry in _entries(value))
+    elif isinstance(methods, list | tuple):
+        for value in methods:
+            yield from _entries(value)
+    elif isinstance(methods, type):
+        raise InputError(f"{methods.__name__} is a class. Give compare an instance: {methods.__name__}().")
+    elif isinstance(methods, Proxy):
+        yield methods.method.name, methods
+    elif callable(methods) and not isinstance(methods, Method):
+        yield getattr(methods, "__name__", type(methods).__name__), methods
+    else:
+        unfitted = _Unfitted(*choose_method(methods, {}))
+        yield unfitted.method.name, unfitted
+
+
+def _check_grids(grid: Grid, test: Dataset | None, columns: Mapping[str, Any]) -> None:
+    """Raise, before any long work, unless the grid has an OPF, and is the test set's and each Proxy's."""
+    checked_grid(grid, opf=True)
+    if test is not None:
+        require_samples(test, "compare's test")
+        if difference := grid_difference(grid, test.grid):
+            raise InputError(f"The test set is of another grid than the training set: {difference}.")
+    for entry in columns.values():
+        if isinstance(entry, Proxy):
+            entry.check_grid(grid)
+
+
+def _warn_if_fitted(columns: Mapping[str, Any]) -> None:
+    """Warn of the proxies that may have been fitted to the data set from which the test samples are taken."""
+    if names := [name for name, entry in columns.items() if isinstance(entry, Proxy)]:
+        message = (
+            f"The test samples are a part of this data set, which the fitted {', '.join(names)} may have "
+            "seen. Give other samples as `test`."
+        )
+        warnings.warn(message, InputWarning, stacklevel=3)
+
+
+def _draw_and_label(recipe: Recipe, grid: Grid, n: int, key: Any, progress: bool) -> Dataset:
+    """Label `n` scenarios of a recipe. The data set records it, so that a method can draw more of them."""
+    scenarios: dict[str, Any] = draw_scenarios(recipe, grid, n, key, progress)
+    data = label(grid, **scenarios, progress=progress)
+    if len(data) < _LEAST_SOLVED:
+        raise InputError(
+            f"{grid.name or 'The grid'}: only {len(data)} of {n} scenarios have a solution. Check that the "
+            "case itself has one, and draw more scenarios, or ones nearer to it, by the samplers' settings."
+        )
+    return data.replace(settings={**data.settings, **recipe.to_settings()})

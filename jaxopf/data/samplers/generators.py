@@ -17,6 +17,7 @@ from jaxopf.errors import InputError
 from jaxopf.grid import REFERENCE, Grid
 from jaxopf.physics.energized import dc_ends
 from jaxopf.runtime.settings import setting
+from jaxopf.scenarios import scaled_costs
 
 _ROUNDING = 1e-6  # a correlation matrix may be this far from symmetric and positive semidefinite
 
@@ -147,6 +148,4 @@ class Prices(GeneratorFactors):
     high: float = setting(1.3, at_least=0)
 
     def draw(self, grid: Grid, key: Array) -> dict[str, Array]:
-        factors = self.factors(grid, key)
-        piecewise = {"lines_p": grid.lines_p * factors[:, None, None]} if grid.lines_p.size else {}
-        return {"cost_p": grid.cost_p * factors[:, None]} | piecewise
+        return scaled_costs(grid.cost_p, grid.lines_p, self.factors(grid, key))

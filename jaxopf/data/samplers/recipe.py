@@ -1,6 +1,7 @@
 """A `Recipe` says how scenarios are drawn: the sampler of the loads, further samplers, and outages."""
 
 import dataclasses
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -14,7 +15,7 @@ from jaxopf.batching.chunks import count_rows, in_chunks, join_rows, take_rows
 from jaxopf.data.outages import Outages
 from jaxopf.data.samplers.catalog import SAMPLERS
 from jaxopf.data.samplers.sampler import BLOCK, Sampler, as_scenario
-from jaxopf.errors import InputError
+from jaxopf.errors import InputError, InputWarning
 from jaxopf.grid import Grid
 from jaxopf.runtime.settings import checked_setting
 from jaxopf.scenarios import Scenarios, vmap_scenarios
@@ -66,17 +67,28 @@ class Recipe(NamedTuple):
         Samplers and outages that do not fit the grid are refused at once, before any batch is drawn.
         """
         outages = Outages(grid, key, self.outages) if self.outages else None
-        if self.vary:
-            jax.eval_shape(partial(_draw_further, self.vary), grid, key, 0)
+        drawn_by = [jax.eval_shape(partial(_draw_further, (one,)), grid, key, 0) for one in self.vary]
 
         def completed(start: int, first: Scenarios) -> dict[str, Any]:
             samples, scenarios = range(start, start + count_rows(first)), dict(first)
             if self.vary:
                 draw = partial(_draw_further_block, self.vary, grid, key)
                 scenarios |= in_chunks(draw, (scenarios, np.array(samples)), BLOCK)
+            for sampler, names in zip(self.vary, drawn_by, strict=True) if start == 0 else ():
+                _warn_if_unchanged(sampler, grid, {name: scenarios[name] for name in names})
             return scenarios | (outages.masks(samples) if outages else {})
 
         return map(completed, range(0, n, size), _rebatched(self.sampler.stream(grid, key), n, size))
+
+
+def _warn_if_unchanged(sampler: Sampler, grid: Grid, drawn: Scenarios) -> None:
+    """Warn if the arrays that a sampler drew all have the grid's own values."""
+    if all(np.all(array == np.asarray(getattr(grid, name))) for name, array in drawn.items()):
+        message = (
+            f"{sampler.name} leaves {', '.join(drawn)} as the grid has them. Check its settings: generators "
+            "count from 0, and need a capacity or a cost to vary."
+        )
+        warnings.warn(message, InputWarning, stacklevel=2)
 
 
 def _samplers(vary: Vary) -> Iterator[Sampler]:

@@ -1,1 +1,1 @@
-"""Tables in MW, keyed by the case's own ids: loads are read, and dispatches and results are written."""
+"""Tables in MW, keyed by the case's own ids: scenarios are read, and dispatches and results are written."""
