@@ -44,6 +44,33 @@ def test_concatenation_fills_masks_and_moves_unsolved_positions():
         Dataset.concatenate([data, data.replace(grid=data.grid.replace(rate=9.0))])
 
 
+def test_other_arrays_follow_their_samples_and_default_to_the_grids():
+    plain = dataset()[:3]
+    rates = np.arange(18.0).reshape(3, 6)
+    joined = Dataset.concatenate([dataset(), plain.replace(rate=rates)[[2, 0]]])
+    np.testing.assert_array_equal(joined.rate, [*[plain.grid.rate] * 24, rates[2], rates[0]])
+    np.testing.assert_array_equal(joined.unsolved.rate, [plain.grid.rate])
+    np.testing.assert_array_equal(joined.sample(24)[0].rate, rates[2])
+    assert not hasattr(plain, "rate")
+
+
+def test_a_sample_axis_in_the_wrong_place_is_refused(tmp_path):
+    data, rates = dataset()[:3], np.ones((3, 6))
+    for wrong, message in [
+        (
+            data.replace(grid=data.grid.replace(rate=rates)),
+            r"rate has a sample axis.*label\(grid, pd, qd, rate=",
+        ),
+        (data.replace(rate=rates[0]), r"rate has shape \(6,\), but needs \(3, 6\)"),
+    ]:
+        for use in (lambda d: d[:2], lambda d: d.save(tmp_path / "a"), lambda d: jaxopf.fit("knn", d, key=0)):
+            with pytest.raises(InputError, match=message):
+                use(wrong)
+    with pytest.raises(InputError, match="no place for a rate by sample"):
+        data.replace(rate=rates).to_pglearn(tmp_path / "b")
+    assert not list(tmp_path.iterdir())
+
+
 def test_map_gives_each_sample_its_own_grid_under_jit():
     def imbalance(grid, found):
         return abs(physics.bus_balance(grid, found.vm, found.va, found.pg, found.qg)[0]).max()

@@ -5,6 +5,7 @@ import sys
 import time
 
 import filelock
+import jax
 import numpy as np
 import psutil
 import pytest
@@ -15,6 +16,7 @@ from jaxopf import InputError, InputWarning
 from jaxopf.data import generation
 from jaxopf.data.samplers.catalog import SAMPLERS
 from tests.fixtures.stored import CASE, dataset
+from tests.fixtures.weather import COUNT, VARY, weather
 
 N = 70
 # Above nominal, so that some samples have no solution.
@@ -117,6 +119,25 @@ def test_a_dask_cluster_may_lose_a_worker(tmp_path, monkeypatch, assert_unbroken
         generate(tmp_path / "data.h5", workers=None, scheduler=cluster.scheduler_address)
         assert len(cluster.scheduler.workers) == 1
     assert_unbroken(tmp_path / "data.h5")
+
+
+def test_a_run_that_varies_other_arrays_resumes_only_with_the_same_samplers(tmp_path, monkeypatch):
+    def run(vary):
+        return jaxopf.generate(
+            dataset().grid, COUNT, tmp_path / "data.h5", vary=vary, solver="jax", workers=1
+        )
+
+    after_parts(monkeypatch, 2, lambda: sys.exit("interrupted"))
+    with pytest.raises(SystemExit):
+        run(VARY)
+    for other in ((), [VARY[0], {"prices": {"high": 2}}]):
+        with pytest.raises(InputError, match="differs in its vary"):
+            run(other)
+    assert [run(VARY)["resumed"] for _ in range(2)] == [16, COUNT]
+    data, expected = jaxopf.load_dataset(tmp_path / "data.h5"), weather()
+    np.testing.assert_equal(*jax.device_get((data.scenarios, expected.scenarios)))
+    np.testing.assert_equal(*jax.device_get((vars(data.unsolved), vars(expected.unsolved))))
+    np.testing.assert_allclose(data.solution.cost, expected.solution.cost, rtol=1e-6)
 
 
 def test_a_folder_of_other_files_is_left_alone(tmp_path):

@@ -3,9 +3,10 @@ import sys
 import numpy as np
 import pytest
 
-from jaxopf import InputError, InputWarning, Status, label
+from jaxopf import InputError, InputWarning, Status, ac_opf, label
 from jaxopf.data import labelling
 from tests.fixtures.stored import dataset
+from tests.fixtures.weather import COUNT, WIND, scenarios, weather
 
 # PGLib's published AC objective of case5_pjm.
 BASELINE = 1.7552e4
@@ -62,6 +63,19 @@ def test_outages_reach_the_solver(loads):
     data = label(grid, pd[2:4], qd[2:4], solver="ipopt", gen_on=[[1, 1, 1, 1, 1], [0, 1, 1, 1, 1]])
     assert np.asarray(data.solution.pg)[:, 0] == pytest.approx([0.4, 0], abs=1e-5)
     assert data.sample(1)[0].gen_on.tolist() == [0, 1, 1, 1, 1]
+
+
+def test_each_label_is_the_optimum_of_its_own_limits_and_costs():
+    data, given = weather(), scenarios()
+    grids = [data.grid.replace(**{name: array[row] for name, array in given.items()}) for row in range(COUNT)]
+    singles = [ac_opf(grid) for grid in grids]
+    failed = [row for row, single in enumerate(singles) if not single.converged]
+    assert data.unsolved.index.tolist() == failed and 0 < len(failed) < COUNT / 2
+    np.testing.assert_array_equal(data.unsolved.pmax, given["pmax"][failed])
+    pg = np.array([single.pg for single in singles if single.converged])
+    np.testing.assert_allclose(data.solution.pg, pg, atol=1e-5)
+    np.testing.assert_allclose(data.solution.cost, np.sum(np.asarray(data.cost_p)[..., 1] * pg, 1), rtol=1e-6)
+    assert np.isclose(pg[:, WIND], np.asarray(data.pmax)[:, WIND], atol=1e-5).sum() > COUNT / 4
 
 
 def test_bad_loads_are_refused(loads):

@@ -4,17 +4,18 @@ import numpy as np
 import pytest
 from pypower.api import ppoption, runpf
 
-from jaxopf import InputError, Prediction, dc_opf, evaluate, ipopt_opf
+from jaxopf import Dataset, InputError, InputWarning, Prediction, dc_opf, evaluate, ipopt_opf, label
 from jaxopf.io.matpower.script import read_script
 from jaxopf.io.names import locate
 from jaxopf.learn.proxy import SolvedPrediction
 from jaxopf.scoring import metrics
 from tests.fixtures.stored import CASE, dataset
+from tests.fixtures.weather import WIND, weather
 
 
-def oracle(change=lambda row, pg, vg: Prediction(pg, vg)):
+def oracle(change=lambda row, pg, vg: Prediction(pg, vg), data=None):
     """A proxy in NumPy, which cannot be traced: it looks the optimum up, and changes it."""
-    data = dataset()
+    data = data or dataset()
 
     def proxy(pd, qd):
         row = int(np.abs(np.asarray(data.pd) - np.asarray(pd)).sum(1).argmin())
@@ -122,3 +123,50 @@ def test_a_range_without_width_takes_the_mean_width():
 def test_a_wrong_prediction_is_named():
     with pytest.raises(InputError, match=r"vg has shape \(2,\), but needs \(5,\)"):
         evaluate(lambda pd, qd: Prediction(pd, qd[:2]), dataset())
+
+
+def test_a_proxy_that_is_blind_to_the_wind_breaks_its_limit():
+    windy = weather()
+    calm = windy.replace(pmax=np.asarray(windy.solution.pg) - 0.25 * np.eye(5)[WIND] + 1e-6)
+    with pytest.warns(InputWarning, match="vary pmax, cost_p, which the function does not see"):
+        assert evaluate(oracle(data=windy), windy, redispatch=False).feasible == 1
+    with pytest.warns(InputWarning):
+        report = evaluate(oracle(data=windy), calm, redispatch=False)
+    np.testing.assert_allclose(report.values["violation"], 0.25, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("changes", "finding"),
+    [
+        ({"cost_p": 1.1}, "have another cost"),
+        ({"pmax": 0.9}, "break a constraint"),
+        ({"pmax": 1.5}, "are held back by a limit on pg"),
+    ],
+)
+def test_labels_of_other_costs_or_limits_are_not_scored_in_silence(changes, finding):
+    data = dataset()
+    grid = data.grid.replace(**{name: factor * getattr(data.grid, name) for name, factor in changes.items()})
+    with pytest.warns(InputWarning, match=f"24 of 24 labels {finding}"):
+        evaluate(oracle(), Dataset(grid, data.pd, data.qd, data.solution), redispatch=False)
+
+
+@pytest.fixture(scope="module")
+def cut_off():
+    """In the second sample, outages cut off bus 5, which then has only a shunt."""
+    grid = dataset().grid
+    grid = grid.replace(gs=0.02 * np.eye(5)[4], bs=0.3 * np.eye(5)[4])
+    levels = np.array([[0.6], [0.65]])
+    masks = {"branch_on": [[1] * 6, [1, 1, 0, 1, 1, 0]], "gen_on": [[1] * 5, [1, 1, 1, 1, 0]]}
+    return label(grid, levels * np.asarray(grid.pd), levels * np.asarray(grid.qd), **masks, solver="jax")
+
+
+@pytest.mark.filterwarnings("error::jaxopf.InputWarning")
+def test_a_function_gets_the_outages_and_a_dead_bus_breaks_nothing(cut_off):
+    def by_outage(pd, qd, gen_on, **others):
+        row = int(not gen_on[4] and not others["branch_on"][2])
+        return cut_off.sample(row)[1]
+
+    report = evaluate(by_outage, cut_off, redispatch=False)
+    assert len(report) == 2 and report.feasible == 1 and report.quantile(1)["mse_p"] == 0
+    with pytest.warns(InputWarning, match="vary branch_on, which the function does not see"):
+        evaluate(lambda pd, qd, gen_on: cut_off.sample(0)[1], cut_off, redispatch=False)
