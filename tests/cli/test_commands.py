@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 import jaxopf
-from jaxopf.cli._common import parse_settings
+from jaxopf.cli._common import parse_settings, parse_vary, settings_by_owner
+from jaxopf.data.labelling import solve_scenarios
 from jaxopf.data.samplers.catalog import SAMPLERS
 from jaxopf.learn.catalog import METHODS
 from jaxopf.runtime.text import TERMINAL_WIDTH, table
@@ -28,18 +29,30 @@ def test_help_does_not_import_jax():
     )
 
 
-def test_compare_prints_a_table_or_json_and_replaces_no_plot(run):
-    command = ("compare", CASE, "-n", 40, "--methods", "knn,dc-opf", "--set", "knn.k=2", "-o", "out")
-    status, text, _ = run(*command, "--json")
+def test_compare_prints_a_table_or_json_and_replaces_no_plot(run, monkeypatch):
+    # The optimum stands in for the nearest feasible point. That solver takes long to compile, and
+    # scoring/test_score.py checks it.
+    def optima(grid, scenarios, guess, norm, advance):
+        return solve_scenarios(grid, scenarios, "jax", advance)[0]
+
+    monkeypatch.setattr("jaxopf.scoring.score.restore_all", optima)
+    command = ("compare", CASE, "-n", 40, "--methods", "knn,linear", "--set", "knn.k=2", "-o", "out")
+    status, text, errors = run(*command, "--json")
     result = json.loads(text)
-    assert (status, result["train"], result["test"]) == (0, 32, 8)
-    assert result["methods"]["knn"]["mean"]["mse_v"] < result["methods"]["dc-opf"]["mean"]["mse_v"]
-    status, text, _ = run(*command)
-    assert f"{result['methods']['knn']['mean']['delta_c']:.2e}" in text
-    assert result["exact"]["feasible"] == 1 and result["methods"]["dc-opf"]["dispatch_gap"] == pytest.approx(
-        0, abs=1e-4
-    )
-    assert set(result["methods"]["knn"]["seconds"]) == {"predict", "dispatch"} and "exact" in text
+    assert (status, result["train"], result["test"]) == (0, 32, 8) and "warning" not in errors
+    assert json.loads(Path("out/compare.json").read_text()) == result
+    knn, linear = result["methods"].values()
+    assert 0 < linear["mean"]["mse_p"] < knn["mean"]["mse_p"] and result["exact"]["feasible"] == 1
+    assert knn["feasible"] == 0 and knn["dispatch_gap"] == pytest.approx(0, abs=1e-4)
+    assert set(knn["seconds"]) == {"predict", "dispatch"}
+    rows = {line.partition("  ")[0]: line.split()[-3:] for line in run(*command)[1].splitlines()}
+    assert rows["Mean of"] == ["knn", "linear", "exact"]
+    for heading, name in (
+        ("delta p [p.u.]", "delta_p"),
+        ("delta C [%]", "delta_c"),
+        ("MSE(v) [p.u.^2]", "mse_v"),
+    ):
+        assert rows[heading] == [f"{column['mean'][name]:.2e}" for column in (knn, linear, result["exact"])]
     assert set(os.listdir("out")) == {
         stem + end for stem in ("compare", "compare-2") for end in (".json", ".png", "-time.png")
     }
@@ -163,6 +176,14 @@ def test_settings_are_parsed_by_their_spelling():
     pairs = ["batch-size=8", "rate=.5", "sizes=4,4", "on=True", "kind=box", "width=none"]
     expected = {"batch_size": 8, "rate": 0.5, "sizes": [4, 4], "on": True, "kind": "box", "width": None}
     assert parse_settings(pairs) == expected
+
+
+def test_settings_go_to_their_owners():
+    varied = parse_vary(["off-shore=availability, prices", "availability"])
+    assert varied == {"off-shore": "availability", "prices": "prices", "availability": "availability"}
+    settings = parse_settings(["low=1", "off-shore.low=2", "kt-ac.k=3"])
+    owned = {"": {"low": 1}, "kt-ac": {"k": 3}, "off-shore": {"low": 2}, "prices": {}, "availability": {}}
+    assert settings_by_owner(settings, ["kt-ac", *varied]) == owned
 
 
 def test_a_wide_table_wraps_at_80_columns():

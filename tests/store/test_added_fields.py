@@ -35,7 +35,7 @@ ADDED = {
     ],
     "solution.py": [('    status: Int[Array, ""]\n', "    shed: Any = None\n    spare: Any = None\n")],
     "store/versions.py": [
-        ("VERSION = 2\n", "VERSION += 1\nfrom jaxopf.solution import Solution\n"),
+        ("  # the newest\n", "VERSION += 1\nfrom jaxopf.solution import Solution\n"),
         ("    Topology: {\n", '        "link_bus": lambda _: np.zeros(0), "hertz": lambda _: 50.0,\n'),
         ("Callable[[Any], Any]]] = {\n", '    Solution: {"spare": lambda solution: 0 * solution.pg},\n'),
     ],
