@@ -1,7 +1,6 @@
 """The command `jaxopf label`."""
 
 from pathlib import Path
-from typing import Any
 
 import jaxopf
 from jaxopf.cli import _common as cli
@@ -29,8 +28,7 @@ def label(
     cli.refuse_input_as_output(check_target(output, overwrite), Path(case), *tables)
     terms, grid = cli.parse_terms(shed, soft), jaxopf.load_grid(case, dc_lines=dc_lines)
     names, scenarios = read_scenarios(tables, grid, decimal, encoding)
-    options: dict[str, Any] = {"solver": solver.value, "terms": terms, "progress": True}
-    data = jaxopf.label(grid, **scenarios, **options)
+    data = jaxopf.label(grid, **scenarios, solver=solver.value, terms=terms, progress=True)
     if not len(data):
         raise InputError(
             f"{tables[0]}: no scenario has a solution. Check the units, or try --shed or --soft."

@@ -83,7 +83,7 @@ class Recipe(NamedTuple):
 
 def _warn_if_unchanged(sampler: Sampler, grid: Grid, drawn: Scenarios) -> None:
     """Warn if the arrays that a sampler drew all have the grid's own values."""
-    if all(np.all(array == np.asarray(getattr(grid, name))) for name, array in drawn.items()):
+    if all(np.array_equal(row, getattr(grid, name)) for name, rows in drawn.items() for row in rows):
         message = (
             f"{sampler.name} leaves {', '.join(drawn)} as the grid has them. Check its settings: generators "
             "count from 0, and need a capacity or a cost to vary."

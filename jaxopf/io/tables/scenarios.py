@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,7 +28,7 @@ class ScenarioTable(NamedTuple):
     """The name of each scenario, and the Grid's arrays that the tables give, with the sample axis first."""
 
     names: list[str]
-    scenarios: dict[str, np.ndarray]
+    scenarios: dict[str, Any]
 
 
 class _Values(NamedTuple):
@@ -231,7 +231,7 @@ def _wrong_values(grid: Grid, name: str, rows: np.ndarray, numbers: np.ndarray) 
     if (power := QUANTITIES[name].power) is not None:
         if power >= grid.cost_p.shape[1]:
             return np.ones(len(rows), bool), "the grid's costs have no such coefficient. Leave it out"
-        piecewise = np.asarray(grid.lines_p).any(axis=(1, 2))
+        piecewise = np.count_nonzero(grid.lines_p, axis=(1, 2)) > 0
         return piecewise[rows], f"its cost is piecewise linear. Scale that by {PRICE_FACTOR}"
     return np.zeros(len(rows), bool), ""
 
