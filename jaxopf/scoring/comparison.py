@@ -68,11 +68,8 @@ def compare(
         progress: Whether to show bars on standard error.
         n, sampler, vary, outages, settings: What is drawn on a Grid, as in `sample_scenarios`.
 
-    Example:
-        >>> grid = jaxopf.load_grid("pglib_opf_case14_ieee")
-        >>> found = jaxopf.compare(grid, {"knn": {"k": 5}}, key=0, n=48, redispatch=False)
-        >>> print(found.to_pandas().loc["exact", "feasible"], list(found.reports))
-        1.0 ['knn', 'exact']
+    Returns:
+        A result that prints as a table. It has each method's proxy, Report and speed, and `to_pandas()`.
     """
     columns, key = _columns(methods), as_key(key)
     if not isinstance(source, Grid | Dataset):

@@ -157,7 +157,7 @@ def cut_off():
     grid = grid.replace(gs=0.02 * np.eye(5)[4], bs=0.3 * np.eye(5)[4])
     levels = np.array([[0.6], [0.65]])
     masks = {"branch_on": [[1] * 6, [1, 1, 0, 1, 1, 0]], "gen_on": [[1] * 5, [1, 1, 1, 1, 0]]}
-    return label(grid, levels * np.asarray(grid.pd), levels * np.asarray(grid.qd), **masks, solver="jax")
+    return label(grid, levels * np.asarray(grid.pd), levels * np.asarray(grid.qd), **masks, solver="ipopt")
 
 
 @pytest.mark.filterwarnings("error::jaxopf.InputWarning")

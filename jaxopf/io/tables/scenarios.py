@@ -103,10 +103,8 @@ def _read_file(path: Path, grid: Grid, decimal: str | None, encoding: str | None
     if encoding is None:
         _warn_of_code_page(path, [cell for row in rows for i, cell in enumerate(row.cells) if i in labels])
     numbers = read_numbers(path, header, rows, list(columns.values()), separator, decimal)
-    by_heading, row_names = (
-        dict(zip(columns, numbers.T, strict=True)),
-        [_scenario_name(path, row, labels) for row in rows],
-    )
+    by_heading = dict(zip(columns, numbers.T, strict=True))
+    row_names = [_scenario_name(path, row, labels) for row in rows]
     if axis is None:
         names = [name or str(number) for number, name in enumerate(row_names, 1)]
         return _File(path, names, _wide_values(by_heading, header.line))
