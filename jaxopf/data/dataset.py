@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxopf.batching.chunks import join_rows, take_rows
 from jaxopf.data.formats.pglearn.export import export_pglearn
 from jaxopf.data.graphs import Graphs, make_graphs
+from jaxopf.data.sensitivities import Sensitivities, join_sensitivities
 from jaxopf.errors import InputError, InputWarning
 from jaxopf.grid import ARRAYS, Grid, require_array_name
 from jaxopf.runtime.notes import Notes, pytree_with_notes
@@ -53,6 +54,7 @@ class Dataset(ScenarioRecord):
         settings: JSON values that say how the samples were made. They are empty under `jit` and `vmap`.
         arrays: The other arrays of the grid that vary by sample, by name. Each is an attribute too, as in
             `data.pmax`.
+        sensitivities: The derivatives of the optima, if `label` was asked for them.
     """
 
     grid: Grid
@@ -65,10 +67,13 @@ class Dataset(ScenarioRecord):
     unsolved: Unsolved = None  # type: ignore[assignment]
     settings: Mapping[str, Any] = field(default_factory=Notes)
     arrays: dict[str, Float[Array, "batch ..."]] = field(default_factory=dict)
+    sensitivities: Sensitivities | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.settings, Notes):
             object.__setattr__(self, "settings", Notes(self.settings))
+        if isinstance(self.sensitivities, dict):  # as the store reads them
+            object.__setattr__(self, "sensitivities", Sensitivities(**self.sensitivities))
         # `pd` has no dtype when JAX fills the pytree with placeholders, such as the axes of `vmap`.
         if self.unsolved is None and hasattr(self.pd, "dtype"):
             none = {key: np.zeros((0, *np.shape(a)[1:]), a.dtype) for key, a in self.scenarios.items()}
@@ -88,6 +93,7 @@ class Dataset(ScenarioRecord):
                 rows = np.asarray(rows, dtype=None if len(rows) else int)
         _require_one_grid(self)
         by_sample = record_fields(self.scenarios) | {"solution": self.solution, "solver": self.solver}
+        by_sample["sensitivities"] = self.sensitivities
         return self.replace(**jax.device_put(take_rows(by_sample, rows)), unsolved=None)
 
     @property
@@ -127,7 +133,8 @@ class Dataset(ScenarioRecord):
     def concatenate(parts: Sequence["Dataset"]) -> "Dataset":
         """Join data sets of one grid, including their unsolved samples.
 
-        A field of `solution` is kept only if every part has it.
+        A field of `solution` is kept only if every part has it. `sensitivities` are kept if any part has
+        them, and are NaN for the samples of the other parts.
         """
         if not parts:
             raise InputError("There are no data sets to concatenate.")
@@ -155,8 +162,9 @@ class Dataset(ScenarioRecord):
             tried += len(part) + len(part.unsolved)
         alike = all(part.settings == first.settings for part in parts)
         settings = first.settings if alike else {"parts": [part.settings for part in parts]}
-        arrays = jax.device_put(join_rows(solved) | {"unsolved": join_rows(unsolved)})
-        return Dataset(first.grid, **arrays, settings=settings)
+        derivatives = join_sensitivities([part.sensitivities for part in parts], list(map(len, parts)))
+        arrays = join_rows(solved) | {"unsolved": join_rows(unsolved), "sensitivities": derivatives}
+        return Dataset(first.grid, **jax.device_put(arrays), settings=settings)
 
     def graphs(self) -> Graphs:
         """Return the samples as graphs with named features, which jraph and PyTorch Geometric can take."""
@@ -181,12 +189,20 @@ class Dataset(ScenarioRecord):
             require_samples(split, "An export")
             if split.terms:
                 raise InputError("PGLearn's layout has no place for an OPF's terms. Use `save` instead.")
+            if split.sensitivities is not None:
+                raise InputError(
+                    "PGLearn's layout has no place for sensitivities. Use `save` instead, or drop them by "
+                    "data.replace(sensitivities=None)."
+                )
             for name in changed_arrays(split.grid, split.arrays):
                 raise InputError(f"PGLearn's layout has no place for a {name} by sample. Use `save` instead.")
         export_pglearn(splits, path, overwrite)
 
     def __repr__(self) -> str:
-        return f"Dataset({self.grid.name!r}, {len(self)} solved, {len(self.unsolved)} unsolved)"
+        counts = f"{len(self)} solved, {len(self.unsolved)} unsolved"
+        if self.sensitivities is not None and not isinstance(self.sensitivities.cost, jax.core.Tracer):
+            counts += f", {self.sensitivities.known.all(-1).sum()} with sensitivities"
+        return f"Dataset({self.grid.name!r}, {counts})"
 
 
 def require_samples(data: Any, purpose: str) -> None:
@@ -199,7 +215,7 @@ def require_samples(data: Any, purpose: str) -> None:
 
 
 def _require_one_grid(data: Dataset) -> None:
-    """Raise if an array of the data set's grid has a sample axis, or one of its scenarios has none."""
+    """Raise if an array of the data set's grid has a sample axis, or an array of its samples has none."""
     for name, (_, rank) in ARRAYS.items():
         if np.ndim(getattr(data.grid, name)) > rank + np.ndim(data.pd) - 2:
             raise InputError(
@@ -212,6 +228,11 @@ def _require_one_grid(data: Dataset) -> None:
             needed := (*np.shape(data.pd)[:-1], *getattr(data.grid, name).shape[-ARRAYS[name][1] :])
         ):
             raise InputError(f"The Dataset's {name} has shape {np.shape(array)}, but needs {needed}.")
+    if data.sensitivities is not None and np.shape(data.sensitivities.cost)[:-1] != np.shape(data.pd)[:-1]:
+        raise InputError(
+            f"The Dataset has {len(data)} samples, but sensitivities of {len(data.sensitivities.cost)}. "
+            "Select samples by data[rows], or drop the sensitivities by data.replace(sensitivities=None)."
+        )
 
 
 def optimal_predictions(data: Dataset) -> Prediction:

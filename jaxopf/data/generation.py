@@ -4,7 +4,8 @@ Each finished part is a small data set in a folder beside the output. Killing a 
 HDF5 file can corrupt the file, so the output is written only at the end, by joining the parts.
 
 A run's plan is the settings that determine its samples: a hash of the grid, the samplers, the number
-of outages, the seed, the solver and the terms. The folder holds it as JSON, and only the same plan resumes.
+of outages, the seed, the solver, the terms and the sensitivities. The folder holds it as JSON, and only the
+same plan resumes.
 """
 
 import contextlib
@@ -13,16 +14,24 @@ import os
 import shutil
 import warnings
 from collections.abc import Iterator
+from itertools import chain, pairwise
 from pathlib import Path
 from typing import IO, Any
 
 import jax
 import numpy as np
 
+from jaxopf.batching.chunks import count_rows, join_rows
 from jaxopf.data.dataset import Dataset
 from jaxopf.data.labelling import Solver, label_scenarios
 from jaxopf.data.samplers.recipe import Recipe, Vary
 from jaxopf.data.samplers.sampler import Sampler
+from jaxopf.data.sensitivities import (
+    JACOBIAN,
+    choose_directions,
+    require_derivable,
+    sensitivities_to_settings,
+)
 from jaxopf.errors import InputError, InputWarning
 from jaxopf.grid import Grid
 from jaxopf.runtime.atomic import PathLike, as_path, atomic_path, cannot_write, check_target
@@ -58,6 +67,7 @@ def generate(
     progress: bool = False,
     outages: int = 0,
     vary: Vary = (),
+    sensitivities: bool | int = False,
     **settings: Any,
 ) -> dict[str, int]:
     """Write the data set of `label(grid, **sample_scenarios(grid, n, key=seed))` to a file.
@@ -71,6 +81,8 @@ def generate(
         scheduler: The address of a Dask scheduler, whose workers then do the labelling.
         overwrite: Whether to replace the output, and to discard the parts of a run with other settings.
         sampler, vary, outages, settings: What is drawn, as in `sample_scenarios`.
+        sensitivities: The derivatives to store, as in `label`. Random directions differ from those of `label`,
+            since each part of the run draws its own.
 
     Returns:
         How many samples are "solved" and "unsolved", and how many were "resumed" from an earlier run.
@@ -93,16 +105,25 @@ def generate(
             "solver": checked_setting("solver", solver, Solver),
         }
         | terms_to_settings(terms)
+        | sensitivities_to_settings(sensitivities, solver)
     )
     if not overwrite and (counts := _finished_counts(path, plan, chosen, n)):
         return counts | {"resumed": n}
+    if wanted := plan.get("sensitivities"):
+        first = checked_scenarios(grid, **next(recipe.batches(grid, key, min(n, size), size)))
+        # Only a part is in memory at a time. But whole Jacobians of all `n` soon exceed what could be loaded.
+        require_derivable(grid, first, wanted, n if wanted == JACOBIAN else count_rows(first))
 
     with _workspace(check_target(path, overwrite), plan, chosen, overwrite) as folder:
         files = {start: folder / f"{start}-{min(start + size, n)}.h5" for start in range(0, n, size)}
         missing = {start for start, file in files.items() if not _is_intact(file)}
         resumed, host_grid = n - sum(min(size, n - start) for start in missing), jax.device_get(grid)
-        drawn = zip(files, batches, strict=True) if missing else ()
-        jobs = ((start, host_grid, scenarios, plan) for start, scenarios in drawn if start in missing)
+        drawn = zip(files, pairwise(chain([None], batches)), strict=True) if missing else ()
+        jobs = (
+            (start, host_grid, scenarios, previous if wanted else None, plan)
+            for start, (previous, scenarios) in drawn
+            if start in missing
+        )
         workers = workers or (local_cores() if jax.default_backend() == "cpu" else 1)
         results = run_jobs(_label_part, jobs, max(1, min(workers, len(missing))), scheduler)
         with progress_bar("Labelling", n, progress, done=resumed) as advance, contextlib.closing(results):
@@ -125,10 +146,15 @@ def _part_size(grid: Grid) -> int:
 
 def _label_part(job: Any) -> tuple[int, Dataset]:
     """Label one part, possibly in a worker process. Return the number of its first sample and its Dataset."""
-    start, grid, drawn, plan = job
+    start, grid, drawn, previous, plan = job
     # Float64 is enabled only for this job, because a cluster's workers may also run other people's jobs.
     with jax.enable_x64(True):
-        return start, label_scenarios(grid, checked_scenarios(grid, **drawn), plan, lambda count: None)
+        scenarios, directions = checked_scenarios(grid, **drawn), None
+        if wanted := plan.get("sensitivities"):
+            # The previous part's scenarios join in, since the last part may have only one.
+            pool = join_rows([checked_scenarios(grid, **previous), scenarios]) if previous else scenarios
+            directions = choose_directions(pool, wanted, count_rows(scenarios), seed=start)
+        return start, label_scenarios(grid, scenarios, plan, lambda count: None, directions)
 
 
 def _upgraded(plan: dict[str, Any], sampler: Sampler) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Label scenarios with their AC-OPF solutions, from the batched JAX solver or from Ipopt."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, Literal
 
 import jax
@@ -8,6 +9,13 @@ import numpy as np
 
 from jaxopf.batching.chunks import chunk_size_for, count_rows, in_chunks, one_by_one, take_rows
 from jaxopf.data.dataset import SOLVERS, Dataset
+from jaxopf.data.sensitivities import (
+    Sensitivities,
+    choose_directions,
+    differentiated_ac_opf,
+    require_derivable,
+    sensitivities_to_settings,
+)
 from jaxopf.grid import Grid, require_grid
 from jaxopf.runtime.settings import checked_setting
 from jaxopf.runtime.text import progress_bar
@@ -31,6 +39,7 @@ def label(
     solver: Solver = "auto",
     terms: Terms = (),
     progress: bool = False,
+    sensitivities: bool | int = False,
     **arrays: Any,
 ) -> Dataset:
     """Solve the AC-OPF of each scenario. It runs on the host, and compiles once for any number of samples.
@@ -43,6 +52,9 @@ def label(
             Ipopt, if it is installed, on each sample that was neither solved nor found infeasible.
         terms: Built-in terms of the OPF, such as `LoadShedding`. The data set records them.
         progress: Whether to show a bar on standard error.
+        sensitivities: Which derivatives of the optima to keep in `Dataset.sensitivities`. A number k gives
+            those along k random directions for each sample, which vary as the scenarios do. True gives the
+            whole Jacobians, by the loads and by each of `arrays` but the masks.
         arrays: Any other arrays of the grid that vary, with the sample axis first, such as `pmax`, `cost_p`,
             or the in-service masks `branch_on` and `gen_on`.
 
@@ -55,24 +67,42 @@ def label(
     require_grid(grid, "label")
     solver = checked_setting("solver", solver, Solver)
     scenarios = checked_scenarios(grid, pd=pd, qd=qd, **arrays)
-    settings = {"solver": solver} | terms_to_settings(terms)
+    settings = (
+        {"solver": solver} | terms_to_settings(terms) | sensitivities_to_settings(sensitivities, solver)
+    )
+    count, directions = count_rows(scenarios), None
+    if wanted := settings.get("sensitivities"):
+        require_derivable(grid, scenarios, wanted, count)
+        directions = choose_directions(scenarios, wanted, count, seed=0)
     warn_if_in_megawatts(grid, scenarios)
-    with progress_bar("Labelling", count_rows(scenarios), progress) as advance:
-        return jax.device_put(label_scenarios(grid, scenarios, settings, advance))
+    with progress_bar("Labelling", count, progress) as advance:
+        return jax.device_put(label_scenarios(grid, scenarios, settings, advance, directions))
 
 
 def label_scenarios(
-    grid: Grid, scenarios: Scenarios, settings: Mapping[str, Any], advance: Callable[[int], None]
+    grid: Grid,
+    scenarios: Scenarios,
+    settings: Mapping[str, Any],
+    advance: Callable[[int], None],
+    directions: Scenarios | None = None,
 ) -> Dataset:
     """Solve checked scenarios, and return a Dataset in NumPy with the failed ones in its `unsolved`.
 
     `settings` become the data set's. They name the "solver" to use and, optionally, the OPF's "terms".
+    With `directions`, the data set gets the derivatives along them.
     """
     terms = terms_from_records(settings.get("terms", ()))
-    solutions, solved_by = solve_scenarios(grid, scenarios, settings["solver"], advance, terms)
+    solver, sensitivities = settings["solver"], None
+    if directions is None:
+        solutions, solved_by = solve_scenarios(grid, scenarios, solver, advance, terms)
+    else:
+        solutions, solved_by, sensitivities = _solve_and_differentiate(
+            grid, scenarios, directions, solver, advance, terms
+        )
     good = np.asarray(solutions.converged)
     fields = record_fields(scenarios)
-    solved = take_rows(fields | {"solution": solutions, "solver": solved_by}, good)
+    labels = {"solution": solutions, "solver": solved_by, "sensitivities": sensitivities}
+    solved = take_rows(fields | labels, good)
     failed = take_rows(fields | {"status": solutions.status, "index": np.arange(len(good))}, ~good)
     return Dataset(grid, **solved, unsolved=Unsolved(**failed), settings=settings)
 
@@ -94,11 +124,32 @@ def solve_scenarios(
     grid = checked_grid(grid, opf=True)
     return solve_with_fallback(
         lambda chunk: batched_ac_opf(grid, chunk, terms),
-        lambda row: ipopt_opf(grid.replace(**row), terms=terms).replace(terms=None),
+        partial(_ipopt_label, grid, terms),
         scenarios,
         solver,
         advance,
     )
+
+
+def _solve_and_differentiate(
+    grid: Grid,
+    scenarios: Scenarios,
+    directions: Scenarios,
+    solver: Solver,
+    advance: Callable[[int], None],
+    terms: Terms,
+) -> tuple[Solution, np.ndarray, Sensitivities]:
+    """Do as `solve_scenarios`, and return the derivatives too. They are NaN where the JAX solver failed."""
+    grid, size = checked_grid(grid, opf=True), chunk_size_for(count_rows(scenarios))
+    solutions, derivatives = in_chunks(
+        lambda chunk: differentiated_ac_opf(grid, *chunk, terms), (scenarios, directions), size, advance
+    )
+    solved_by = _fall_back(partial(_ipopt_label, grid, terms), scenarios, solver, solutions)
+    return solutions, solved_by, Sensitivities(dict(directions), **derivatives)
+
+
+def _ipopt_label(grid: Grid, terms: Terms, scenario: Scenarios) -> Solution:
+    return ipopt_opf(grid.replace(**scenario), terms=terms).replace(terms=None)
 
 
 def solve_with_fallback(
@@ -124,11 +175,18 @@ def solve_with_fallback(
     if solver == "ipopt":
         return one_by_one(ipopt_single, problems, advance), np.full(count, SOLVERS.index("ipopt"), np.int8)
     solutions = in_chunks(jax_batch, problems, chunk_size_for(count), advance)
-    solved_by = np.full(count, SOLVERS.index("jax"), np.int8)
+    return solutions, _fall_back(ipopt_single, problems, solver, solutions)
+
+
+def _fall_back(
+    ipopt_single: Callable[[Any], Solution], problems: Any, solver: Solver, solutions: Solution
+) -> np.ndarray:
+    """With "auto", overwrite the JAX solver's failures in `solutions` by Ipopt's. Return each row's solver."""
+    solved_by = np.full(count_rows(problems), SOLVERS.index("jax"), np.int8)
     retry = ~np.isin(solutions.status, [Status.SOLVED, Status.INFEASIBLE])
     if solver == "auto" and retry.any() and not ipopt_missing():
         solved_by[retry] = SOLVERS.index("ipopt")
         for name, rows in vars(one_by_one(ipopt_single, take_rows(problems, retry))).items():
             if rows is not None:
                 getattr(solutions, name)[retry] = rows
-    return solutions, solved_by
+    return solved_by

@@ -2,7 +2,8 @@
 
 Beside the grid, the file holds the arrays of the solved samples at its top level, their optima in
 `solution/`, and the samples without a solution in `unsolved/`. Arrays of the scenarios other than the loads
-and the masks are in `arrays/` and `unsolved/arrays/`. Every array has the sample axis first.
+and the masks are in `arrays/` and `unsolved/arrays/`. Any derivatives of the optima are in `sensitivities/`,
+and their directions in `sensitivities/directions/`. Every array has the sample axis first.
 """
 
 import dataclasses
@@ -31,7 +32,9 @@ _KIND = "jaxopf-dataset"
 _HEADER = {"settings": dict}
 # The arrays and the groups at the top level of the file.
 _TOP_ARRAYS = ("pd", "qd", "solver", "branch_on", "gen_on")
-_GROUPS = ("grid", "topology", "origin", "solution", "unsolved", "arrays")
+_GROUPS = ("grid", "topology", "origin", "solution", "unsolved", "arrays", "sensitivities")
+# The fields of a Solution whose derivatives a data set can hold.
+DIFFERENTIATED = ("pg", "qg", "vm", "va", "cost")
 # The arrays that hold a vector for each sample, with the kind of element that the vector spans.
 _AXES = PRIMAL | DUAL | TERM_OUTPUTS | {"pd": "bus", "qd": "bus", "gen_on": "gen", "branch_on": "branch"}
 _AXES |= {"dead": "bus", "mu_linear": "linear"}
@@ -60,6 +63,9 @@ class Labelled(Protocol):
 
     @property
     def arrays(self) -> Mapping[str, Any]: ...
+
+    @property
+    def sensitivities(self) -> Any: ...
 
     def __len__(self) -> int: ...
 
@@ -90,6 +96,9 @@ def save_dataset(
                 "arrays/": dict(part.arrays),
                 "unsolved/arrays/": part.unsolved.arrays,
             }
+            if part.sensitivities is not None:
+                groups["sensitivities/"] = vars(part.sensitivities) | {"directions": None}
+                groups["sensitivities/directions/"] = part.sensitivities.directions
             for prefix, arrays in groups.items():
                 for name, array in arrays.items():
                     if array is not None:
@@ -103,7 +112,7 @@ def save_dataset(
 
 def _version(data: Labelled) -> int:
     """Return the lowest format version that holds the samples of a data set."""
-    if data.arrays:
+    if data.arrays or data.sensitivities is not None:
         return SCENARIOS_VERSION
     return ADDED_FIELDS_VERSION if any(getattr(data.solution, n) is not None for n in TERM_OUTPUTS) else 1
 
@@ -130,6 +139,10 @@ def read_fields(path: Path) -> dict[str, Any]:
                 arrays["arrays"] = _read_arrays(path, file, "unsolved/", counts[count], grid)
             fields[group] = from_stored_fields(kind, arrays)
             unknown |= {f"{group}/{name}" for name in stored - known}
+        if "sensitivities" in top:
+            fields["sensitivities"] = _read_sensitivities(path, file, counts["solved"], grid)
+            extra = members(file, "sensitivities") - fields["sensitivities"].keys()
+            unknown |= {f"sensitivities/{name}" for name in extra}
     if unknown:
         names = ", ".join(sorted(map(brief, unknown)))
         message = f"{path}: left out {names}, which this release lacks. To keep all, upgrade jaxopf."
@@ -155,6 +168,23 @@ def _read_arrays(path: Path, file: h5py.File, prefix: str, count: int, grid: Gri
     require_known_fields(path, "scenarios have", names - ARRAYS.keys())
     shapes = {name: (count, *getattr(grid, name).shape) for name in sorted(names)}
     return {name: read_array(file, f"{prefix}arrays/{name}", shape) for name, shape in shapes.items()}
+
+
+def _read_sensitivities(path: Path, file: h5py.File, count: int, grid: Grid) -> dict[str, Any]:
+    """Read the fields of the `Sensitivities` of `count` samples."""
+    leading, names = array_handle(file, "sensitivities/cost").shape, members(file, "sensitivities/directions")
+    if len(leading) != 2 or leading[0] != count or not names:
+        raise DamageError("its sensitivities do not match its samples")
+    require_known_fields(path, "sensitivities have", names - ARRAYS.keys())
+
+    def read(name: str, row: tuple[int, ...]) -> np.ndarray:
+        return read_array(file, f"sensitivities/{name}", (*leading, *row))
+
+    sizes = grid.topology.sizes
+    derivatives = {
+        name: read(name, (sizes[_AXES[name]],) if name in _AXES else ()) for name in DIFFERENTIATED
+    }
+    return derivatives | {"directions": {n: read(f"directions/{n}", getattr(grid, n).shape) for n in names}}
 
 
 def terms_to_settings(terms: Terms) -> dict[str, Any]:

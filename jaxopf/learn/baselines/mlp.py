@@ -1,7 +1,7 @@
 """The method `mlp`: two ReLU networks, one from a scenario to pg and one to the generators' voltages.
 
 The architecture is the baseline in Pineda, Pérez-Ruiz and Morales, "Beyond the Neural Fog: Interpretable
-Learning for AC Optimal Power Flow", 2024.
+Learning for AC Optimal Power Flow", 2024. Fitting derivatives too is known as Sobolev training.
 """
 
 from collections.abc import Callable
@@ -17,6 +17,7 @@ import optax
 from jax import Array
 
 from jaxopf.data.dataset import Dataset
+from jaxopf.data.sensitivities import along_random_directions
 from jaxopf.errors import InputError
 from jaxopf.grid import Grid
 from jaxopf.learn.inputs import find_further_inputs, input_matrix, input_vector
@@ -38,6 +39,8 @@ from jaxopf.solution import Prediction
 
 _MAX_WIDTH = 512  # a layer's weights grow as its width squared, and large grids have thousands of loads
 _OUTPUTS = ("pg", "vg")
+# Whole Jacobians are fitted along this many random directions, since each costs a pass through the networks.
+_JACOBIAN_DIRECTIONS = 16
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,8 @@ class Mlp(Method):
         width: The width of the first two hidden layers. By default it is the number of inputs, up to 512.
         seeds: Train this many of each network, and keep the best on the validation samples.
         validation: The share of the samples that is held out for that choice, if `seeds` is above 1.
+        derivative_weight: The weight of the error in the derivatives, relative to that in the values. Above
+            zero it needs a data set with `sensitivities`.
     """
 
     name = "mlp"
@@ -61,8 +66,14 @@ class Mlp(Method):
     width: int | None = setting(None, at_least=1)
     seeds: int = setting(1, at_least=1)
     validation: float = setting(0.1, above=0, below=1)
+    derivative_weight: float = setting(0.0, at_least=0)
 
     def fit(self, train: Dataset, key: Array, progress: bool = False) -> Proxy:
+        if self.derivative_weight and (train.sensitivities is None or not train.sensitivities.known.any()):
+            raise InputError(
+                "mlp: derivative_weight needs derivatives, but the data set has none. Label with them, as in "
+                "label(grid, pd, qd, sensitivities=2)."
+            )
         further = find_further_inputs(train)
         split_key, *seed_keys = jax.random.split(key, 1 + self.seeds)
         parts = train.split(1 - self.validation, key=split_key) if self.seeds > 1 else (train, train)
@@ -70,11 +81,16 @@ class Mlp(Method):
         varying = np.flatnonzero(fit_scale(loads[0])["deviation"])
         if not len(varying):
             raise InputError("mlp needs loads that vary, or other arrays, but all the samples are the same.")
-        inputs, targets = [load[:, varying] for load in loads], [_targets(part) for part in parts]
+        inputs, targets = (
+            [load[:, varying] for load in loads],
+            [_targets(train.grid, part.solution) for part in parts],
+        )
         scales = {"loads": fit_scale(inputs[0])} | {name: fit_scale(targets[0][name]) for name in _OUTPUTS}
         samples, held_out = (
             _standardized(scales, {"loads": x} | y) for x, y in zip(inputs, targets, strict=True)
         )
+        if self.derivative_weight:
+            samples["derivatives"] = _standardized_derivatives(parts[0], further, varying, scales)
         # Weighting each output by its share of the total variance turns standardized errors back into p.u.
         variances = {name: scales[name]["deviation"] ** 2 for name in _OUTPUTS}
         shares = {name: np.float32(v / (v.sum() or 1)) for name, v in variances.items()}
@@ -105,8 +121,14 @@ class Mlp(Method):
             guess = {name: relu_network(layers_of(weights[name]), sample["loads"]) for name in _OUTPUTS}
             return jnp.stack([shares[name] @ (guess[name] - sample[name]) ** 2 for name in _OUTPUTS])
 
+        def loss(weights: Weights, sample: Any, shares: Any) -> Array:
+            total = errors(weights, sample, shares).sum()
+            if self.derivative_weight:
+                total += self.derivative_weight * _derivative_error(weights, sample, shares)
+            return total
+
         rate = optax.cosine_decay_schedule(self.learning_rate, self.epochs * -(-count // self.batch_size))
-        trainer = Trainer(lambda *args: errors(*args).sum(), optax.adam(rate), self.batch_size)
+        trainer = Trainer(loss, optax.adam(rate), self.batch_size)
         initialize = jax.jit(lambda key: {name: initial_weights(sizes[name], key) for name in _OUTPUTS})
         score = jax.jit(lambda *args: jax.vmap(errors, (None, 0, None))(*args).mean(0))
         diverged = DivergenceError.of(self.name, f"Lower learning_rate from {self.learning_rate}.")
@@ -144,10 +166,58 @@ class Mlp(Method):
         return Prediction(output("pg"), output("vg")[voltage_of_gen])
 
 
-def _targets(data: Dataset) -> dict[str, np.ndarray]:
-    """Return the networks' targets: pg by generator, and vg by bus, so that a bus's generators agree."""
-    buses = np.unique(data.grid.topology.gen_bus)
-    return {"pg": np.asarray(data.solution.pg), "vg": np.asarray(data.solution.vm)[:, buses]}
+def _targets(grid: Grid, labels: Any) -> dict[str, np.ndarray]:
+    """Return the networks' targets: pg by generator, and vg by bus, so that a bus's generators agree.
+
+    `labels` are a batch of Solutions, or their Sensitivities.
+    """
+    return {"pg": np.asarray(labels.pg), "vg": np.asarray(labels.vm)[..., np.unique(grid.topology.gen_bus)]}
+
+
+def _standardized_derivatives(
+    data: Dataset, further: dict[str, Any], varying: np.ndarray, scales: dict[str, Scale]
+) -> dict[str, Array]:
+    """Return the directions as changes of the networks' inputs, and the changes of the targets along them.
+
+    Each array has the shape (sample, direction, entry). A derivative that cannot be used becomes a change of
+    zero along a direction of zero, which every network fits.
+    """
+    labels, scenarios = jax.device_get((data.sensitivities, data.scenarios))
+    if labels.whole:
+        labels = along_random_directions(labels, scenarios, _JACOBIAN_DIRECTIONS)
+    usable, directions = labels.known, labels.directions
+    for name, direction in directions.items():
+        # In a subset of the labelled samples, a direction may move an entry that is constant, and so no input.
+        usable &= ~direction[:, :, (scenarios[name] == scenarios[name][0]).all(0)].any(-1)
+
+    def moved_inputs(index: int) -> np.ndarray:
+        moved = {name: scenarios[name] + direction[:, index] for name, direction in directions.items()}
+        return input_matrix(further, data.replace(**moved))
+
+    # The inputs are linear in the scenario, so this difference is exact.
+    steps = (
+        np.stack([moved_inputs(j) for j in range(usable.shape[1])], 1) - input_matrix(further, data)[:, None]
+    )
+    changes = {"loads": steps[..., varying]} | _targets(data.grid, labels)
+    uncentred = {name: scale | {"mean": 0.0} for name, scale in scales.items()}
+    return _standardized(uncentred, {name: np.where(usable[..., None], a, 0) for name, a in changes.items()})
+
+
+def _derivative_error(weights: Weights, sample: Any, shares: Any) -> Array:
+    """Return the networks' error in one sample's derivatives, as a mean over its directions.
+
+    With e the weighted squared error, it is the pseudo-Huber loss 2 (sqrt(1 + e) - 1). That is e for an error
+    well below the targets' own spread, and linear in the error beyond. Derivatives are huge where the
+    dispatch is about to jump, as where two linear costs cross, and their squares would swamp all others.
+    """
+
+    def along(change: dict[str, Array], name: str) -> Array:
+        network = partial(relu_network, layers_of(weights[name]))
+        guess = jax.jvp(network, (sample["loads"],), (change["loads"],))[1]
+        return 2 * (jnp.sqrt(1 + shares[name] @ (guess - change[name]) ** 2) - 1)
+
+    errors = [jax.vmap(partial(along, name=name))(sample["derivatives"]).mean() for name in _OUTPUTS]
+    return jnp.stack(errors).sum()
 
 
 @jax.jit
