@@ -54,7 +54,8 @@ class Sensitivities:
     @property
     def known(self) -> Bool[np.ndarray, "batch direction"]:
         """Where there are derivatives. There are none if Ipopt gave the label, or the linear solve failed."""
-        return np.isfinite(self.cost)
+        vectors = (np.isfinite(np.asarray(vector)).all(-1) for vector in (self.pg, self.qg, self.vm, self.va))
+        return np.all([np.isfinite(np.asarray(self.cost)), *vectors], axis=0)
 
     @property
     def whole(self) -> bool:

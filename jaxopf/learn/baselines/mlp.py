@@ -4,6 +4,7 @@ The architecture is the baseline in Pineda, Pérez-Ruiz and Morales, "Beyond the
 Learning for AC Optimal Power Flow", 2024. Fitting derivatives too is known as Sobolev training.
 """
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -18,7 +19,7 @@ from jax import Array
 
 from jaxopf.data.dataset import Dataset
 from jaxopf.data.sensitivities import along_random_directions
-from jaxopf.errors import InputError
+from jaxopf.errors import InputError, InputWarning
 from jaxopf.grid import Grid
 from jaxopf.learn.inputs import find_further_inputs, input_matrix, input_vector
 from jaxopf.learn.method import Method
@@ -41,6 +42,8 @@ _MAX_WIDTH = 512  # a layer's weights grow as its width squared, and large grids
 _OUTPUTS = ("pg", "vg")
 # Whole Jacobians are fitted along this many random directions, since each costs a pass through the networks.
 _JACOBIAN_DIRECTIONS = 16
+# `fit` warns if it can use less than this share of the derivatives. A few failed solves are no cause for that.
+_FEW_DERIVATIVES = 0.9
 
 
 @dataclass(frozen=True)
@@ -69,7 +72,7 @@ class Mlp(Method):
     derivative_weight: float = setting(0.0, at_least=0)
 
     def fit(self, train: Dataset, key: Array, progress: bool = False) -> Proxy:
-        if self.derivative_weight and (train.sensitivities is None or not train.sensitivities.known.any()):
+        if self.derivative_weight and train.sensitivities is None:
             raise InputError(
                 "mlp: derivative_weight needs derivatives, but the data set has none. Label with them, as in "
                 "label(grid, pd, qd, sensitivities=2)."
@@ -89,15 +92,19 @@ class Mlp(Method):
         samples, held_out = (
             _standardized(scales, {"loads": x} | y) for x, y in zip(inputs, targets, strict=True)
         )
+        notes = {}
         if self.derivative_weight:
-            samples["derivatives"] = _standardized_derivatives(parts[0], further, varying, scales)
+            changes, notes["derivatives_used"] = _derivatives(parts[0], further, varying)
+            uncentred = {name: scale | {"mean": 0.0} for name, scale in scales.items()}
+            samples["derivatives"] = _standardized(uncentred, changes)
         # Weighting each output by its share of the total variance turns standardized errors back into p.u.
         variances = {name: scales[name]["deviation"] ** 2 for name in _OUTPUTS}
         shares = {name: np.float32(v / (v.sum() or 1)) for name, v in variances.items()}
 
         with training_bar("Training mlp", progress, self.seeds) as report:
             weights, info = self._train_best(samples, held_out, shares, seed_keys, report)
-        return self.proxy(train, {"inputs": varying, "scales": scales, "weights": weights} | further, **info)
+        state = {"inputs": varying, "scales": scales, "weights": weights} | further
+        return self.proxy(train, state, **info, **notes)
 
     def _train_best(
         self,
@@ -174,33 +181,37 @@ def _targets(grid: Grid, labels: Any) -> dict[str, np.ndarray]:
     return {"pg": np.asarray(labels.pg), "vg": np.asarray(labels.vm)[..., np.unique(grid.topology.gen_bus)]}
 
 
-def _standardized_derivatives(
-    data: Dataset, further: dict[str, Any], varying: np.ndarray, scales: dict[str, Scale]
-) -> dict[str, Array]:
-    """Return the directions as changes of the networks' inputs, and the changes of the targets along them.
+def _derivatives(data: Dataset, further: dict[str, Any], varying: np.ndarray) -> tuple[dict[str, Any], float]:
+    """Return the directions as changes of the networks' inputs, with the changes of the targets along them.
 
     Each array has the shape (sample, direction, entry). A derivative that cannot be used becomes a change of
-    zero along a direction of zero, which every network fits.
+    zero along a direction of zero, which every network fits. The second result is the share that is used.
     """
     labels, scenarios = jax.device_get((data.sensitivities, data.scenarios))
     if labels.whole:
         labels = along_random_directions(labels, scenarios, _JACOBIAN_DIRECTIONS)
-    usable, directions = labels.known, labels.directions
-    for name, direction in directions.items():
+    usable = labels.known
+    for name, direction in labels.directions.items():
         # In a subset of the labelled samples, a direction may move an entry that is constant, and so no input.
         usable &= ~direction[:, :, (scenarios[name] == scenarios[name][0]).all(0)].any(-1)
+    if (share := float(usable.mean())) < _FEW_DERIVATIVES:
+        message = (
+            f"mlp can use only {usable.sum()} of the {usable.size} derivatives. The others are NaN, or move an "
+            "entry that is the same in all these samples. Label just these samples, with sensitivities."
+        )
+        if not share:
+            raise InputError(message)
+        warnings.warn(message, InputWarning, stacklevel=4)
 
-    def moved_inputs(index: int) -> np.ndarray:
-        moved = {name: scenarios[name] + direction[:, index] for name, direction in directions.items()}
-        return input_matrix(further, data.replace(**moved))
+    def input_changes(index: int) -> np.ndarray:
+        # The inputs are linear in the scenario, so the same function turns its change into theirs.
+        still = {name: np.zeros_like(array) for name, array in scenarios.items()}
+        moved = {name: direction[:, index] for name, direction in labels.directions.items()}
+        return input_matrix(further, data.replace(**still | moved))[:, varying]
 
-    # The inputs are linear in the scenario, so this difference is exact.
-    steps = (
-        np.stack([moved_inputs(j) for j in range(usable.shape[1])], 1) - input_matrix(further, data)[:, None]
-    )
-    changes = {"loads": steps[..., varying]} | _targets(data.grid, labels)
-    uncentred = {name: scale | {"mean": 0.0} for name, scale in scales.items()}
-    return _standardized(uncentred, {name: np.where(usable[..., None], a, 0) for name, a in changes.items()})
+    changes = {"loads": np.stack([input_changes(index) for index in range(usable.shape[1])], 1)}
+    changes |= _targets(data.grid, labels)
+    return {name: np.where(usable[..., None], change, 0) for name, change in changes.items()}, share
 
 
 def _derivative_error(weights: Weights, sample: Any, shares: Any) -> Array:
