@@ -1,11 +1,12 @@
 """The figures of docs/sensitivities.md: what fitting derivatives gains for a fixed time, on one core.
 
-python benchmarks/sensitivities.py
+python benchmarks/sensitivities.py [case30] [case118-fixed-prices] [case118]
 
 A budget is CPU time for labelling and training together, without compiling. `mlp` spends it in four ways with
 derivatives and in four without. The best of each on validation samples is scored on test samples.
 """
 
+import argparse
 import math
 import tempfile
 import time
@@ -17,17 +18,21 @@ from timing import use_cores
 
 
 class Task(NamedTuple):
-    """A grid, the range of the factors on its prices, and the budgets in seconds."""
+    """A grid, the range of the factors on its prices, and the budgets in seconds.
+
+    A training step is timed over `pilot_epochs` on one block: enough to outweigh the fixed cost of `fit`.
+    """
 
     case: str
     prices: tuple[float, float]
     budgets: tuple[float, ...]
+    pilot_epochs: int
 
 
 TASKS = {
-    "case30_as, varying prices": Task("case30_as", (0.7, 1.3), (1, 4)),
-    "case118, fixed prices": Task("case118_ieee", (1, 1), (1.5, 6)),
-    "case118, varying prices": Task("case118_ieee", (0.7, 1.3), (1.5, 6)),
+    "case30": Task("case30_as", (0.7, 1.3), (1, 4), 800),
+    "case118-fixed-prices": Task("case118_ieee", (1, 1), (1.5, 6), 100),
+    "case118": Task("case118_ieee", (0.7, 1.3), (1.5, 6), 100),
 }
 WIDE = {"low": 0.8, "high": 1.2, "noise": 0.2}
 DIRECTIONS = 2
@@ -36,7 +41,6 @@ SHARES, LEARNING_RATES, DERIVATIVE_WEIGHTS = (0.3, 0.7), (3e-3, 1e-2), (0.02, 0.
 SEEDS = (0, 1, 2)
 HELD_OUT = 1024  # the draws for validation and test, half each
 BLOCK = 256  # training samples are drawn and labelled this many at a time
-PILOT_EPOCHS = 100  # the time of a training step is measured over this many epochs on one block
 
 
 class RunningClock:
@@ -88,9 +92,9 @@ class Bench:
                 spent += seconds
             self.labels[directions] = jaxopf.Dataset.concatenate(blocks)
             self.label_seconds[directions] = spent / len(self.labels[directions])
-            pilot = {"epochs": PILOT_EPOCHS, "derivative_weight": 1 if directions else 0}
+            pilot = {"epochs": task.pilot_epochs, "derivative_weight": 1 if directions else 0}
             seconds = clock.timed(jaxopf.fit, "mlp", blocks[0], key=0, **pilot)[1]
-            self.step_seconds[directions] = seconds / (PILOT_EPOCHS * steps_per_epoch(blocks[0]))
+            self.step_seconds[directions] = seconds / (task.pilot_epochs * steps_per_epoch(blocks[0]))
 
     def label(self, count: int, key: int, directions: int) -> tuple[Any, float]:
         low, high = self.task.prices
@@ -147,18 +151,38 @@ def span(values: Any, digits: int) -> str:
 def show(name: str, bench: Bench) -> None:
     """Print a task's costs, and a Markdown table in which a cell is the range over the seeds."""
     for what, costs in (("label", bench.label_seconds), ("training step", bench.step_seconds)):
-        print(f"{name}: a {what} takes {1e3 * costs[0]:.2f} ms, or {1e3 * costs[DIRECTIONS]:.2f} with derivatives")
-    print("\n| Budget, s | Method | Labels | Spent, s | `pg`, MW | `vg`, 0.001 p.u. | Settings |\n" + "|---" * 7 + "|")
+        print(
+            f"{name}: a {what} takes {1e3 * costs[0]:.2f} ms, or {1e3 * costs[DIRECTIONS]:.2f} with derivatives"
+        )
+    print(
+        "\n| Budget, s | Method | Labels | Spent, s | `pg`, MW | `vg`, 0.001 p.u. | Settings |\n"
+        + "|---" * 7
+        + "|"
+    )
     for budget in bench.task.budgets:
         for method, runs in bench.compare(budget).items():
             pg, vg = np.transpose([errors(run.proxy, bench.test) for run in runs])
             spent, proxy = span([run.seconds for run in runs], 1), runs[0].proxy
             scores = span(float(bench.grid.base_mva) * pg, 2), span(1e3 * vg, 2)
-            print("", budget, method, proxy.info["samples"], spent, *scores, proxy.method, "", sep=" | ", flush=True)
+            print(
+                "",
+                budget,
+                method,
+                proxy.info["samples"],
+                spent,
+                *scores,
+                proxy.method,
+                "",
+                sep=" | ",
+                flush=True,
+            )
     print()
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("tasks", nargs="*", help=f"any of {', '.join(TASKS)}; by default all")
+    names = parser.parse_args().tasks or TASKS
     use_cores(1)
     import jax
     import numpy as np
@@ -174,6 +198,6 @@ if __name__ == "__main__":
         jax.config.update("jax_compilation_cache_dir", cache)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
         running = RunningClock()
-        for title, about in TASKS.items():
-            show(title, Bench(about, running))
+        for name in names:
+            show(name, Bench(TASKS[name], running))
     print(f"In all {time.process_time():.0f} s, of which {running.compiling:.0f} s compiling.")

@@ -81,7 +81,7 @@ def generate(
         scheduler: The address of a Dask scheduler, whose workers then do the labelling.
         overwrite: Whether to replace the output, and to discard the parts of a run with other settings.
         sampler, vary, outages, settings: What is drawn, as in `sample_scenarios`.
-        sensitivities: The derivatives to store, as in `label`. Random directions differ from those of `label`,
+        sensitivities: The derivatives to store, as in `label`. Random directions differ from `label`'s,
             since each part of the run draws its own.
 
     Returns:

@@ -181,7 +181,7 @@ def solve_with_fallback(
 def _fall_back(
     ipopt_single: Callable[[Any], Solution], problems: Any, solver: Solver, solutions: Solution
 ) -> np.ndarray:
-    """With "auto", overwrite the JAX solver's failures in `solutions` by Ipopt's. Return each row's solver."""
+    """With "auto", overwrite the failures in `solutions` by Ipopt's answers. Return each row's solver."""
     solved_by = np.full(count_rows(problems), SOLVERS.index("jax"), np.int8)
     retry = ~np.isin(solutions.status, [Status.SOLVED, Status.INFEASIBLE])
     if solver == "auto" and retry.any() and not ipopt_missing():

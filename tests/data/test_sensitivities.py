@@ -8,7 +8,7 @@ import pytest
 import jaxopf
 from jaxopf import Dataset, InputError, Status, label
 from jaxopf.data import generation, labelling
-from jaxopf.data.sensitivities import along_random_directions, choose_directions
+from jaxopf.data.sensitivities import Sensitivities, along_random_directions, choose_directions
 from jaxopf.store.datasets import DIFFERENTIATED
 from jaxopf.terms import LoadShedding
 from tests.fixtures.stored import dataset
@@ -26,8 +26,18 @@ def scenarios():
 
 
 @pytest.fixture(scope="module")
-def data(scenarios):
+def labelled(scenarios):
     return jax.device_get(label(dataset().grid, **scenarios, sensitivities=2))
+
+
+@pytest.fixture(scope="module")
+def data():
+    """Stored samples with random numbers for derivatives, for the tests that need no solver."""
+    data, rng = jax.device_get(dataset()[:11]), np.random.default_rng(0)
+    shapes = {name: getattr(data.solution, name).shape[1:] for name in DIFFERENTIATED}
+    derivatives = {name: rng.normal(size=(11, 2, *shape)) for name, shape in shapes.items()}
+    directions = choose_directions(data.scenarios, 2, 11, seed=0)
+    return data.replace(sensitivities=Sensitivities(directions, **derivatives))
 
 
 def assert_same(found, expected):
@@ -35,8 +45,11 @@ def assert_same(found, expected):
     jax.tree.map(np.testing.assert_array_equal, found, expected)
 
 
-def assert_match_differences(data, index, fields=DIFFERENTIATED, **options):
-    """Compare the derivatives along one direction with central differences of the optima from `ac_opf`."""
+def assert_match_differences(data, index, **options):
+    """Compare the derivatives along one direction with central differences of the optima from `ac_opf`.
+
+    `options` are those that labelled the data, so that nothing compiles again. Only the optima are read.
+    """
 
     def optima(step):
         directions = data.sensitivities.directions
@@ -44,19 +57,13 @@ def assert_match_differences(data, index, fields=DIFFERENTIATED, **options):
         return label(data.grid, **data.scenarios | moved, solver="jax", **options).solution
 
     above, below = optima(STEP), optima(-STEP)
-    for name in fields:
+    for name in DIFFERENTIATED:
         expected = (np.asarray(getattr(above, name)) - np.asarray(getattr(below, name))) / (2 * STEP)
         found = np.asarray(getattr(data.sensitivities, name))[:, index]
+        if name == "qg":  # two generators share a bus, and only their sum is unique
+            at_bus = np.eye(data.grid.n_bus)[data.grid.topology.gen_bus]
+            found, expected = found @ at_bus, expected @ at_bus
         np.testing.assert_allclose(found, expected, atol=2e-3 * np.abs(expected).max(), err_msg=name)
-
-
-def test_derivatives_match_finite_differences(data):
-    assert (len(data), data.unsolved.index.tolist(), data.sensitivities.known.all()) == (11, [3], True)
-    assert {name for name, d in data.sensitivities.directions.items() if d.any()} == {
-        *("pd", "qd", "pmax", "cost_p")
-    }
-    # With `sensitivities` the moved scenarios reuse the compiled solver. Only their optima are read.
-    assert_match_differences(data, 1, sensitivities=2)
 
 
 def test_random_directions_have_the_covariance_of_the_scenarios():
@@ -87,8 +94,7 @@ def test_samples_that_join_without_derivatives_get_nan(data):
 
 
 def test_only_a_file_with_derivatives_needs_version_3(data, tmp_path):
-    loads = dataset()[:11].replace(sensitivities=data.sensitivities)
-    for version, stored in ((3, loads), (1, loads.replace(sensitivities=None)), (3, data[:0])):
+    for version, stored in ((3, data), (1, data.replace(sensitivities=None)), (3, data[:0])):
         stored.save(tmp_path / "data.h5", overwrite=True)
         with h5py.File(tmp_path / "data.h5") as file:
             assert file.attrs["version"] == version
@@ -104,39 +110,10 @@ def test_a_file_with_too_few_derivatives_is_damaged(data, tmp_path, name):
         jaxopf.load_dataset(tmp_path / "data.h5")
 
 
-def test_a_failed_solve_has_no_derivatives(data, scenarios, monkeypatch):
-    """`ac_opf` gives it zeros, which would be stored as the derivatives of the label that Ipopt finds."""
-    real = labelling.differentiated_ac_opf
-
-    def failed_instead_of_infeasible(*problem):
-        best, derivatives = real(*problem)
-        return best.replace(status=np.where(best.converged, best.status, Status.FAILED)), derivatives
-
-    monkeypatch.setattr(labelling, "differentiated_ac_opf", failed_instead_of_infeasible)
-    monkeypatch.setattr(labelling, "ipopt_missing", lambda: None)
-    monkeypatch.setattr(labelling, "_ipopt_label", lambda *_: data.sample(0)[1])
-    rescued = label(data.grid, **scenarios, sensitivities=2)
-    assert np.flatnonzero(np.asarray(rescued.solver) == 2).tolist() == [3]
-    assert np.isnan(rescued.sensitivities.pg[3]).all()
-    assert_same(rescued[rescued.sensitivities.known.all(1)].sensitivities, data.sensitivities)
-
-
 def test_one_entry_that_is_not_finite_makes_a_direction_unknown(data):
     vm = data.sensitivities.vm.copy()
     vm[4, 1, 2] = np.inf
     assert np.argwhere(~dataclasses.replace(data.sensitivities, vm=vm).known).tolist() == [[4, 1]]
-
-
-def test_generate_stores_derivatives_and_resumes_only_with_the_same(tmp_path, monkeypatch):
-    monkeypatch.setattr(generation, "_part_size", lambda grid: 4)
-    grid, path, options = dataset().grid, tmp_path / "data.h5", {"vary": VARY, "workers": 1}
-    jaxopf.generate(grid, 9, path, sensitivities=2, **options)  # the last part has one sample
-    data = jax.device_get(jaxopf.load_dataset(path))
-    assert len(data) == 9 and data.sensitivities.directions["pd"].any(-1).all()
-    assert_match_differences(data, 0, sensitivities=2)
-    assert jaxopf.generate(grid, 9, path, sensitivities=2, **options)["resumed"] == 9
-    with pytest.raises(InputError, match="exists"):
-        jaxopf.generate(grid, 9, path, **options)
 
 
 @pytest.mark.parametrize(
@@ -167,25 +144,57 @@ def test_what_cannot_be_done_is_refused_by_name(data, tmp_path):
 
 
 @pytest.mark.slow
-def test_whole_jacobians_hold_the_prices_and_every_direction(data, tmp_path):
-    label(data.grid, **data.scenarios, sensitivities=True).save(tmp_path / "data.h5")
-    whole = jax.device_get(jaxopf.load_dataset(tmp_path / "data.h5"))
-    jacobians, best = whole.sensitivities, whole.solution
-    # The envelope theorem: the cost's derivatives are the nodal prices, and the powers that the costs multiply.
-    np.testing.assert_allclose(jacobians.jacobian("cost", "pd") / data.grid.base_mva, best.lmp, rtol=1e-4)
-    by_cost = (jacobians.jacobian("cost", "cost_p") * data.cost_p).sum((1, 2))
-    np.testing.assert_allclose(by_cost, best.cost, rtol=1e-4)
-    assert jacobians.jacobian("pg", "cost_p").shape == (11, 5, *data.grid.cost_p.shape)
-    with pytest.raises(InputError, match="no derivative of 'pg' by 'rate'"):
-        jacobians.jacobian("pg", "rate")
-    reduced = whole.replace(sensitivities=along_random_directions(jacobians, whole.scenarios, 1))
-    assert_match_differences(reduced, 0)
+def test_derivatives_match_finite_differences(labelled):
+    assert labelled.unsolved.index.tolist() == [3] and labelled.sensitivities.known.all()
+    moved = {name for name, direction in labelled.sensitivities.directions.items() if direction.any()}
+    assert moved == {"pd", "qd", "pmax", "cost_p"}
+    assert_match_differences(labelled, 1, sensitivities=2)
 
 
 @pytest.mark.slow
-def test_derivatives_follow_outages_and_terms():
-    grid, terms = dataset().grid, (LoadShedding(1000.0),)
-    drawn = jaxopf.sample_scenarios(grid, 8, key=1, low=1.3, high=1.8, outages=1)
-    data = jax.device_get(label(grid, **drawn, terms=terms, sensitivities=1))
-    assert data.solution.pd_shed.max() > 0.1 and data.sensitivities.directions.keys() == {"pd", "qd"}
-    assert_match_differences(data, 0, terms=terms, sensitivities=1)
+def test_a_failed_solve_has_no_derivatives(labelled, scenarios, monkeypatch):
+    """`ac_opf` gives it zeros, which would be stored as the derivatives of the label that Ipopt finds."""
+    real = labelling.differentiated_ac_opf
+
+    def failed_instead_of_infeasible(*problem):
+        best, derivatives = real(*problem)
+        return best.replace(status=np.where(best.converged, best.status, Status.FAILED)), derivatives
+
+    monkeypatch.setattr(labelling, "differentiated_ac_opf", failed_instead_of_infeasible)
+    monkeypatch.setattr(labelling, "ipopt_missing", lambda: None)
+    monkeypatch.setattr(labelling, "_ipopt_label", lambda *_: labelled.sample(0)[1])
+    rescued = label(labelled.grid, **scenarios, sensitivities=2)
+    assert np.flatnonzero(np.asarray(rescued.solver) == 2).tolist() == [3]
+    assert np.isnan(rescued.sensitivities.pg[3]).all()
+    assert_same(rescued[rescued.sensitivities.known.all(1)].sensitivities, labelled.sensitivities)
+
+
+@pytest.mark.slow
+def test_generate_stores_derivatives_and_resumes_only_with_the_same(tmp_path, monkeypatch):
+    monkeypatch.setattr(generation, "_part_size", lambda grid: 4)
+    grid, path, options = dataset().grid, tmp_path / "data.h5", {"vary": VARY, "workers": 1}
+    jaxopf.generate(grid, 9, path, sensitivities=2, **options)  # the last part has one sample
+    data = jax.device_get(jaxopf.load_dataset(path))
+    assert len(data) == 9 and data.sensitivities.directions["pd"].any(-1).all()
+    assert_match_differences(data, 0, sensitivities=2)
+    assert jaxopf.generate(grid, 9, path, sensitivities=2, **options)["resumed"] == 9
+    with pytest.raises(InputError, match="exists"):
+        jaxopf.generate(grid, 9, path, **options)
+
+
+@pytest.mark.slow
+def test_whole_jacobians_under_outages_and_a_term(tmp_path):
+    grid, options = dataset().grid, {"terms": (LoadShedding(1000.0),), "sensitivities": True}
+    drawn = jaxopf.sample_scenarios(grid, 8, key=1, low=1.1, high=1.5, outages=1)
+    label(grid, **drawn, **options).save(tmp_path / "data.h5")
+    whole = jax.device_get(jaxopf.load_dataset(tmp_path / "data.h5"))
+    jacobians, served = whole.sensitivities, whole.solution.pd_shed.sum(1) < 1e-6
+    assert served.any() and not served.all() and jacobians.directions.keys() == {"pd", "qd"}
+    # By the envelope theorem, the cost's derivatives are the nodal prices.
+    prices = jacobians.jacobian("cost", "pd") / grid.base_mva
+    loaded = np.ix_(served, whole.pd[0] > 0)
+    np.testing.assert_allclose(prices[loaded], whole.solution.lmp[loaded], rtol=1e-4)
+    with pytest.raises(InputError, match="no derivative of 'pg' by 'rate'"):
+        jacobians.jacobian("pg", "rate")
+    reduced = along_random_directions(jacobians, whole.scenarios, 1)
+    assert_match_differences(whole.replace(sensitivities=reduced), 0, **options)

@@ -42,7 +42,10 @@ _MAX_WIDTH = 512  # a layer's weights grow as its width squared, and large grids
 _OUTPUTS = ("pg", "vg")
 # Whole Jacobians are fitted along this many random directions, since each costs a pass through the networks.
 _JACOBIAN_DIRECTIONS = 16
-# `fit` warns if it can use less than this share of the derivatives. A few failed solves are no cause for that.
+# A derivative is left out if it exceeds the targets' spread this many times. Where the optimum is not unique
+# it can be of any size, and a single one of those spoils the fit.
+_MAX_DERIVATIVE = 100
+# `fit` warns if it can use less than this share of the derivatives, which allows for a few failed solves.
 _FEW_DERIVATIVES = 0.9
 
 
@@ -190,14 +193,18 @@ def _derivatives(data: Dataset, further: dict[str, Any], varying: np.ndarray) ->
     labels, scenarios = jax.device_get((data.sensitivities, data.scenarios))
     if labels.whole:
         labels = along_random_directions(labels, scenarios, _JACOBIAN_DIRECTIONS)
-    usable = labels.known
+    spread = np.sqrt(np.hstack(list(_targets(data.grid, data.solution).values())).var(0).sum())
+    changes = _targets(data.grid, labels)
+    sizes = np.linalg.norm(np.concatenate(list(changes.values()), -1), axis=-1)
+    usable = labels.known & (sizes <= _MAX_DERIVATIVE * spread)
     for name, direction in labels.directions.items():
-        # In a subset of the labelled samples, a direction may move an entry that is constant, and so no input.
+        # In a subset of the labelled samples, a direction may move an entry that is constant and no input.
         usable &= ~direction[:, :, (scenarios[name] == scenarios[name][0]).all(0)].any(-1)
     if (share := float(usable.mean())) < _FEW_DERIVATIVES:
         message = (
-            f"mlp can use only {usable.sum()} of the {usable.size} derivatives. The others are NaN, or move an "
-            "entry that is the same in all these samples. Label just these samples, with sensitivities."
+            f"mlp can use only {usable.sum()} of the {usable.size} derivatives. The others are NaN or huge, "
+            "or move an entry that is the same in all these samples. Label just these samples with "
+            "sensitivities, or leave derivative_weight at 0."
         )
         if not share:
             raise InputError(message)
@@ -209,8 +216,7 @@ def _derivatives(data: Dataset, further: dict[str, Any], varying: np.ndarray) ->
         moved = {name: direction[:, index] for name, direction in labels.directions.items()}
         return input_matrix(further, data.replace(**still | moved))[:, varying]
 
-    changes = {"loads": np.stack([input_changes(index) for index in range(usable.shape[1])], 1)}
-    changes |= _targets(data.grid, labels)
+    changes["loads"] = np.stack([input_changes(index) for index in range(usable.shape[1])], 1)
     return {name: np.where(usable[..., None], change, 0) for name, change in changes.items()}, share
 
 
@@ -218,8 +224,8 @@ def _derivative_error(weights: Weights, sample: Any, shares: Any) -> Array:
     """Return the networks' error in one sample's derivatives, as a mean over its directions.
 
     With e the weighted squared error, it is the pseudo-Huber loss 2 (sqrt(1 + e) - 1). That is e for an error
-    well below the targets' own spread, and linear in the error beyond. Derivatives are huge where the
-    dispatch is about to jump, as where two linear costs cross, and their squares would swamp all others.
+    well below the targets' own spread, and linear in the error beyond. Derivatives are large where the
+    dispatch is about to jump, as where two linear costs cross, and their squares would outweigh the others.
     """
 
     def along(change: dict[str, Array], name: str) -> Array:

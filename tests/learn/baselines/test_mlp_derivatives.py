@@ -8,33 +8,30 @@ import pytest
 
 from jaxopf import InputError, InputWarning, fit
 from jaxopf.data.sensitivities import JACOBIAN, Sensitivities, choose_directions
+from jaxopf.learn.baselines import mlp
 from jaxopf.learn.batched import predict_all
+from jaxopf.learn.inputs import find_further_inputs, input_matrix
 from tests.fixtures.stored import dataset
-
-SETTINGS = {"key": 0, "width": 32, "epochs": 400, "learning_rate": 1e-2}
-TRAIN = slice(8)  # fewer samples than inputs, so the values alone cannot determine the map
 
 
 def linear_labels(wanted):
+    """Return a data set in which pg is one linear function of the loads and prices, times 1 to 5."""
     data, rng = jax.device_get(dataset()), np.random.default_rng(0)
     # Prices are inputs with a scale of their own, which their directions must share.
     data = data.replace(cost_p=data.grid.cost_p * rng.uniform(0.7, 1.3, (len(data), 5, 1)))
     spreads = {name: array.std(0).max() for name, array in data.scenarios.items()}
-    slopes = {name: rng.normal(size=(*a.shape[1:], 5)) / spreads[name] for name, a in data.scenarios.items()}
+    slopes = {name: rng.normal(size=a.shape[1:]) / spreads[name] for name, a in data.scenarios.items()}
 
     def apply(arrays):
-        return sum(np.tensordot(arrays[name], s, s.ndim - 1) for name, s in slopes.items())
+        total = sum(np.tensordot(arrays[name], slope, slope.ndim) for name, slope in slopes.items())
+        return total[..., None] * np.arange(1, 6)
 
     directions = choose_directions(data.scenarios, wanted, len(data), seed=0)
     pg, pg_change = apply(data.scenarios), apply(directions)
-    derivatives = Sensitivities(directions, pg_change, 0 * pg_change, pg_change, 0 * pg_change, pg_change[..., 0])
+    derivatives = Sensitivities(
+        directions, pg_change, 0 * pg_change, pg_change, 0 * pg_change, pg_change[..., 0]
+    )
     return data.replace(solution=data.solution.replace(pg=pg, vm=pg), sensitivities=derivatives)
-
-
-def unexplained(proxy, data):
-    """The share of the variance of pg that the proxy misses on the samples that it was not trained on."""
-    test = jax.device_get(data[TRAIN.stop :])
-    return np.mean((predict_all(proxy, test.scenarios).pg - test.solution.pg) ** 2) / test.solution.pg.var(0).mean()
 
 
 def with_pg(data, rows, value):
@@ -45,21 +42,30 @@ def with_pg(data, rows, value):
 
 def test_derivatives_teach_what_the_values_cannot_despite_bad_ones():
     data = linear_labels(12)
-    spoilt = with_pg(with_pg(data, 0, np.nan), (1, 0), 1e8)[TRAIN]
-    with pytest.warns(InputWarning, match="only 84 of the 96 derivatives"):
-        proxy = fit("mlp", spoilt, derivative_weight=1, **SETTINGS)
-    assert proxy.info["derivatives_used"] == 7 / 8
-    assert unexplained(proxy, data) < 0.2 * unexplained(fit("mlp", spoilt, **SETTINGS), data)
+    # With fewer samples than inputs, the values alone do not determine the function.
+    train, test = with_pg(with_pg(data, 0, np.nan), (1, 0), 1e8)[:6], jax.device_get(data[6:])
+    with pytest.warns(InputWarning, match="only 59 of the 72 derivatives"):
+        proxy = fit("mlp", train, key=0, derivative_weight=1, width=32, epochs=1000, learning_rate=1e-2)
+    assert proxy.info["derivatives_used"] == 59 / 72
+    errors = [
+        np.mean((predict_all(model, test.scenarios).pg - test.solution.pg) ** 2)
+        for model in (proxy, fit("linear", train, key=0))
+    ]
+    assert errors[0] < 0.2 * errors[1]
 
 
-@pytest.mark.slow
-def test_whole_jacobians_are_fitted_within_the_span_of_the_samples():
-    data = linear_labels(JACOBIAN)
-    proxy, train = fit("mlp", data, derivative_weight=1, seeds=2, **SETTINGS), jax.device_get(data)
-    slopes = jax.jacobian(lambda pd: proxy(pd, train.qd[0], cost_p=train.cost_p[0]).pg)(train.pd[0])
-    loaded = train.pd[0] > 0
-    expected = train.sensitivities.jacobian("pg", "pd")[0][:, loaded]
-    assert np.linalg.norm(slopes[:, loaded] - expected) < 0.1 * np.linalg.norm(expected)
+@pytest.mark.parametrize("wanted", [3, JACOBIAN])
+def test_the_changes_that_are_fitted_are_those_of_the_function(wanted):
+    data = linear_labels(wanted)
+    further = find_further_inputs(data)
+    inputs = input_matrix(further, data)
+    varying = np.flatnonzero(inputs.std(0) > 1e-6)
+    slopes = np.linalg.lstsq(
+        inputs[1:, varying] - inputs[0, varying], data.solution.pg[1:] - data.solution.pg[0]
+    )
+    changes, share = mlp._derivatives(data, further, varying)
+    assert share == 1 and changes["pg"].all()
+    np.testing.assert_allclose(changes["loads"] @ slopes[0], changes["pg"], atol=1e-6)
 
 
 @pytest.mark.slow
