@@ -151,31 +151,16 @@ def span(values: Any, digits: int) -> str:
 def show(name: str, bench: Bench) -> None:
     """Print a task's costs, and a Markdown table in which a cell is the range over the seeds."""
     for what, costs in (("label", bench.label_seconds), ("training step", bench.step_seconds)):
-        print(
-            f"{name}: a {what} takes {1e3 * costs[0]:.2f} ms, or {1e3 * costs[DIRECTIONS]:.2f} with derivatives"
-        )
-    print(
-        "\n| Budget, s | Method | Labels | Spent, s | `pg`, MW | `vg`, 0.001 p.u. | Settings |\n"
-        + "|---" * 7
-        + "|"
-    )
+        print(f"{name}: {what} {1e3 * costs[0]:.2f} ms, with derivatives {1e3 * costs[DIRECTIONS]:.2f}")
+    print("\n| Budget, s | Method | Labels | Spent, s | `pg`, MW | `vg`, 0.001 p.u. | Settings |")
+    print("|---" * 7 + "|")
     for budget in bench.task.budgets:
         for method, runs in bench.compare(budget).items():
             pg, vg = np.transpose([errors(run.proxy, bench.test) for run in runs])
             spent, proxy = span([run.seconds for run in runs], 1), runs[0].proxy
             scores = span(float(bench.grid.base_mva) * pg, 2), span(1e3 * vg, 2)
-            print(
-                "",
-                budget,
-                method,
-                proxy.info["samples"],
-                spent,
-                *scores,
-                proxy.method,
-                "",
-                sep=" | ",
-                flush=True,
-            )
+            cells = budget, method, proxy.info["samples"], spent, *scores, proxy.method
+            print("| " + " | ".join(map(str, cells)) + " |", flush=True)
     print()
 
 
