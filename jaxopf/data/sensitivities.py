@@ -6,7 +6,7 @@ in which the directions are the unit vectors.
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -195,7 +195,7 @@ def join_sensitivities(parts: Sequence[Sensitivities | None], counts: Sequence[i
         # An array that a part's directions leave out does not move along them.
         still: dict[str, Any] = {name: np.zeros((count, *d.shape[1:]), d.dtype) for name, d in moved.items()}
         if part is not None:
-            return Sensitivities(**vars(part) | {"directions": still | part.directions})
+            return replace(part, directions=still | part.directions)
         shapes = {name: (count, *getattr(given[0], name).shape[1:]) for name in DIFFERENTIATED}
         unknown: dict[str, Any] = {name: np.full(shape, np.nan) for name, shape in shapes.items()}
         return Sensitivities(still, **unknown)
