@@ -1,6 +1,6 @@
 """The figures of docs/sensitivities.md: what fitting derivatives gains for a fixed time, on one core.
 
-python benchmarks/sensitivities.py [case30] [case118-fixed-prices] [case118]
+python benchmarks/sensitivities.py [case30] [case118]
 
 A budget is CPU time for labelling and training together, without compiling. `mlp` spends it in four ways with
 derivatives and in four without. The best of each on validation samples is scored on test samples.
@@ -31,8 +31,7 @@ class Task(NamedTuple):
 
 TASKS = {
     "case30": Task("case30_as", (0.7, 1.3), (1, 4), 800),
-    "case118-fixed-prices": Task("case118_ieee", (1, 1), (1.5, 6), 100),
-    "case118": Task("case118_ieee", (0.7, 1.3), (1.5, 6), 100),
+    "case118": Task("case118_ieee", (1, 1), (1.5, 6), 100),
 }
 WIDE = {"low": 0.8, "high": 1.2, "noise": 0.2}
 DIRECTIONS = 2

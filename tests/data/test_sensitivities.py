@@ -15,6 +15,7 @@ from tests.fixtures.stored import dataset
 
 VARY = {"availability": {"generators": (2,), "low": 0.6}, "prices": {}}
 STEP = 1e-3  # of a central difference, as a share of a direction
+TOLERANCE = 2e-3  # relative to a field's largest derivative
 
 
 @pytest.fixture(scope="module")
@@ -45,7 +46,7 @@ def assert_same(found, expected):
     jax.tree.map(np.testing.assert_array_equal, found, expected)
 
 
-def assert_match_differences(data, index, **options):
+def assert_match_differences(data, index, reactive_tolerance=TOLERANCE, **options):
     """Compare the derivatives along one direction with central differences of the optima from `ac_opf`.
 
     `options` are those that labelled the data, so that nothing compiles again. Only the optima are read.
@@ -63,7 +64,8 @@ def assert_match_differences(data, index, **options):
         if name == "qg":  # two generators share a bus, and only their sum is unique
             at_bus = np.eye(data.grid.n_bus)[data.grid.topology.gen_bus]
             found, expected = found @ at_bus, expected @ at_bus
-        np.testing.assert_allclose(found, expected, atol=2e-3 * np.abs(expected).max(), err_msg=name)
+        tolerance = reactive_tolerance if name in ("qg", "vm") else TOLERANCE
+        np.testing.assert_allclose(found, expected, atol=tolerance * np.abs(expected).max(), err_msg=name)
 
 
 def test_random_directions_have_the_covariance_of_the_scenarios():
@@ -197,4 +199,5 @@ def test_whole_jacobians_under_outages_and_a_term(tmp_path):
     with pytest.raises(InputError, match="no derivative of 'pg' by 'rate'"):
         jacobians.jacobian("pg", "rate")
     reduced = along_random_directions(jacobians, whole.scenarios, 1)
-    assert_match_differences(whole.replace(sensitivities=reduced), 0, **options)
+    # Here the differences of qg and vm themselves scatter by about 1% from one step size to another.
+    assert_match_differences(whole.replace(sensitivities=reduced), 0, reactive_tolerance=2e-2, **options)
