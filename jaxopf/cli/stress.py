@@ -1,5 +1,6 @@
 """The command `jaxopf stress`."""
 
+import math
 from typing import Annotated, Any, Literal
 
 import typer
@@ -9,17 +10,24 @@ from jaxopf.cli import _common as cli
 from jaxopf.errors import InputError
 
 _SHOWN = 8  # the most rows in a table of the text output
-_DRAWS = 8  # the most random loads that are tried for each start, since some have no solution
+_DRAWS = 8  # the most random scenarios that are tried for each start, since some have no solution
 _MIN_EXCESS = 1e-6  # in p.u. or radians: a smaller violation is numerical noise, and is not listed
+# The units of the arrays that are powers or angles. Costs have theirs by column, and the rest are in p.u.
+_UNITS = dict.fromkeys(("pmin", "pmax", "pg", "gs", "dc_loss0"), "MW")
+_UNITS |= dict.fromkeys(("qmin", "qmax", "qg", "bs"), "MVAr") | dict.fromkeys(("rate", "curve_max"), "MVA")
+_UNITS |= dict.fromkeys(("va", "shift", "angmin", "angmax"), "deg")
+_COSTS = {"cost_p": "MW", "lines_p": "MW", "cost_q": "MVAr", "lines_q": "MVAr"}
 
 
 def stress(
     model: cli.Model,
-    starts: Annotated[int, typer.Option("-n", metavar="N", min=1, help="Search from N random loads.")] = 64,
-    top: Annotated[int, typer.Option(metavar="K", min=1, help="Report the K worst loads found.")] = 1,
+    starts: Annotated[int, typer.Option("-n", metavar="N", min=1, help="Search from N random starts.")] = 64,
+    top: Annotated[int, typer.Option(metavar="K", min=1, help="Report the K worst scenarios found.")] = 1,
     spread: Annotated[
         float | None,
-        typer.Option(metavar="SHARE", help="Search within this share of nominal, not in the training range."),
+        typer.Option(
+            metavar="SHARE", help="Keep loads within this share of nominal, not the training range."
+        ),
     ] = None,
     space: Annotated[Literal["box", "feasible-set"], typer.Option(help="Where the search moves.")] = "box",
     set_points: Annotated[
@@ -30,26 +38,26 @@ def stress(
     seed: cli.Seed = 0,
     as_json: cli.Json = False,
 ) -> None:
-    """Find the feasible loads at which a model violates the limits most."""
+    """Find the feasible scenarios in which a model violates the limits most."""
     cli.configure_jax()
     import numpy as np
 
     from jaxopf.batching.chunks import take_rows
     from jaxopf.runtime.settings import checked_setting
     from jaxopf.runtime.text import progress_bar
-    from jaxopf.stress.search import load_box, search_in_chunks
+    from jaxopf.stress.bounds import search_box
+    from jaxopf.stress.search import require_space_for_terms, search_in_chunks, select_space
+    from jaxopf.stress.violation import without_voltages
 
     random = np.random.default_rng(checked_setting("--seed", seed, int, at_least=0))
     proxy = jaxopf.load_proxy(model)
-    grid, box = proxy.grid, load_box(spread, proxy.grid, proxy.load_range, "--spread")
-    data = _random_starts(grid, np.asarray(box), starts, outages, random)
+    grid, box = proxy.grid, search_box(spread, proxy.grid, proxy.training_ranges, "--spread")
+    terms = _training_terms(proxy)
+    require_space_for_terms(select_space(space, True), terms)
+    data = _random_starts(grid, box, starts, outages, terms, random)
 
-    if set_points and outages:
-        raise InputError("Under --set-points the model sees loads alone. Leave out that or --outages.")
-
-    def only_set_points(pd: Any, qd: Any) -> jaxopf.Prediction:
-        guess = proxy(pd, qd)
-        return jaxopf.Prediction(guess.pg, guess.vg)
+    def only_set_points(pd: Any, qd: Any, **arrays: Any) -> jaxopf.Prediction:
+        return without_voltages(proxy(pd, qd, **arrays))
 
     with progress_bar("Searching", len(data), True) as advance:
         found = search_in_chunks(
@@ -57,51 +65,78 @@ def stress(
         )
     order = [row for row in np.argsort(-found.violation) if found.feasible[row]]
     # Several starts often end at the same corner of the box. Keep only the worst of each such group.
-    points = np.hstack([a for a in (found.pd, found.qd, found.branch_on, found.gen_on) if a is not None])
+    points = np.hstack([array.reshape(len(data), -1) for array in found.scenarios.values()])
     distinct = {points[row].round(6).tobytes(): row for row in reversed(order)}
     rows = [row for row in order if row in distinct.values()][:top]
-    worst = [_describe(grid, take_rows(found, row)) for row in rows]
+    worst = [_describe(grid, box, take_rows(found, row)) for row in rows]
     worst_start = grid.base_mva * found.history[:, 0].max()
     result = {"case": grid.name, "method": proxy.method.name, "space": space, "starts": len(data)}
     result |= {"feasible": len(order), "worst_start": worst_start, "worst": worst}
+    ends = "in feasible scenarios" if found.arrays else "at feasible loads"
     lines = [
-        f"{proxy.method.name} on {grid.name}: {len(order)} of {len(data)} searches ended at feasible loads",
+        f"{proxy.method.name} on {grid.name}: {len(order)} of {len(data)} searches ended {ends}",
         "A violation is the sum of all that is broken in p.u., times the base power.",
         f"The worst violation at their random starts is {worst_start:.4g} MW.",
     ]
     cli.show(result, lines + [line for case in worst for line in _lines(grid, case)], as_json)
 
 
-def _random_starts(grid: Any, box: Any, count: int, outages: int, random: Any) -> Any:
-    """Return a data set of up to `count` random loads within the box, for each of which the OPF is solved.
+def _training_terms(proxy: Any) -> Any:
+    """Return the terms of the OPF that labelled the model's training set."""
+    from jaxopf.store.datasets import terms_from_records
 
-    A load's position in its range is the mean of two uniform numbers: one for the whole system, and its own.
+    settings = proxy.info.get("data") or {}
+    while settings.get("parts"):  # the parts of a joined data set all have the same terms
+        settings = settings["parts"][0]
+    return terms_from_records(settings.get("terms", ()))
+
+
+def _random_scenarios(grid: Any, box: Any, count: int, random: Any) -> dict[str, Any]:
+    """Draw scenarios within the box.
+
+    An element's position in its range is the mean of two uniform numbers: one for its whole array, and its
+    own. The two arrays of loads share the first.
     """
+    import jax
     import numpy as np
 
+    from jaxopf.scenarios import LOADS, in_grid_order
+    from jaxopf.stress.bounds import into_box, width
+
+    scenarios = {}
+    for names in (LOADS, *([name] for name in in_grid_order(box.keys() - set(LOADS)))):
+        lower, upper = (np.stack([box[name][side] for name in names]) for side in (0, 1))
+        share = (random.random((count, 1, 1)) + random.random((count, *lower.shape[:2]))) / 2
+        share = share.reshape(*share.shape, *(1,) * (lower.ndim - 2))  # a cost's coefficients move together
+        # A negative entry grows towards its lower bound.
+        values = lower + np.asarray(width(lower, upper)) * np.where(upper < -lower, 1 - share, share)
+        scenarios |= dict(zip(names, values.swapaxes(0, 1), strict=True))
+    return jax.vmap(lambda scenario: into_box(grid, scenario, box))(scenarios)
+
+
+def _random_starts(grid: Any, box: Any, count: int, outages: int, terms: Any, random: Any) -> Any:
+    """Return a data set of up to `count` random scenarios within the box, whose OPF is solved."""
     from jaxopf.data.outages import outage_masks
 
-    parts, lower, upper = list[Any](), box[::2], box[1::2]
+    parts = list[Any]()
     while len(parts) < _DRAWS and sum(map(len, parts)) < count:
-        share = (random.random((count, 1, 1)) + random.random((count, *lower.shape))) / 2
-        # A negative load grows towards its lower bound.
-        loads = lower + (upper - lower) * np.where(lower + upper < 0, 1 - share, share)
+        scenarios = _random_scenarios(grid, box, count, random)
         masks = outage_masks(grid, count, int(random.integers(2**32)), outages) if outages else {}
-        parts.append(jaxopf.label(grid, loads[:, 0], loads[:, 1], solver="jax", **masks))
+        parts.append(jaxopf.label(grid, solver="jax", terms=terms, **scenarios, **masks))
     data = jaxopf.Dataset.concatenate(parts)
     if not len(data):
         raise InputError(
-            f"None of {_DRAWS * count} random loads has a solution. Raise -n, or lower --spread."
+            f"None of {_DRAWS * count} random starts has a solution. Raise -n, or lower --spread."
         )
     if len(data) < count:
         cli.print_stderr(
-            f"warning: only {len(data)} of {_DRAWS * count} random loads have a solution to start from."
+            f"warning: only {len(data)} of {_DRAWS * count} random scenarios have a solution to start from."
         )
     return data[:count]
 
 
-def _describe(grid: Any, found: Any) -> dict[str, Any]:
-    """Return one scenario's loads, outages and violated limits, in MW, MVAr and degrees."""
+def _describe(grid: Any, box: Any, found: Any) -> dict[str, Any]:
+    """Return one scenario's loads, other arrays, outages and violated limits, in MW, MVAr and degrees."""
     import numpy as np
 
     mw, ids, topology = grid.base_mva, grid.bus_id, grid.topology
@@ -135,8 +170,35 @@ def _describe(grid: Any, found: Any) -> dict[str, Any]:
         "loads": [
             {"bus": ids[row], "pd_mw": mw * found.pd[row], "qd_mvar": mw * found.qd[row]} for row in loaded
         ],
+        "arrays": {name: _entries(grid, name, values, *box[name]) for name, values in found.arrays.items()},
         "broken": [entry for _, entry in sorted(broken, key=lambda pair: -pair[0])],
     }
+
+
+def _entries(grid: Any, name: str, values: Any, lower: Any, upper: Any) -> list[dict[str, Any]]:
+    """Return the entries of one array that vary or are not nominal, in the order of the grid."""
+    import numpy as np
+
+    from jaxopf.grid import ARRAYS
+    from jaxopf.validation.source import source_of
+
+    source, axis, nominal = source_of(grid.topology), ARRAYS[name][0], np.asarray(getattr(grid, name))
+    entries = []
+    for at in map(tuple, np.argwhere(np.less(lower, upper) | (values != nominal)).tolist()):
+        scale, unit = _unit(grid, name, at[-1])
+        entry = {"element": source.element(grid.topology, axis, at[0]), "index": at}
+        entries.append(entry | {"value": scale * values[at], "nominal": scale * nominal[at], "unit": unit})
+    return entries
+
+
+def _unit(grid: Any, name: str, column: int) -> tuple[float, str]:
+    """Return the factor that converts an entry of an array from per unit and radians, and the new unit."""
+    if power := _COSTS.get(name):
+        unit = "$/h" if column == 0 else f"$/{power}h" if column == 1 else f"$/{power}^{column}h"
+        return grid.base_mva**-column, unit
+    if name not in _UNITS or (name == "rate" and grid.topology.flow_limit == "current"):
+        return 1.0, "p.u."
+    return math.degrees(1) if _UNITS[name] == "deg" else grid.base_mva, _UNITS[name]
 
 
 def _lines(grid: Any, case: dict[str, Any]) -> list[str]:
@@ -156,10 +218,14 @@ def _lines(grid: Any, case: dict[str, Any]) -> list[str]:
         limits.append([entry["limit"], where.format(**entry), f"{entry['excess']:.4g} {entry['unit']}"])
     lines = ["", f"{title} at a load of {total:.1f} MW ({sum(nominal.values()):.1f} nominal)"]
     lines += [f"Out of service: {', '.join(case['out'])}"] if case["out"] else []
-    for header, rows in (
-        (["limit", "where", "excess"], limits),
-        (["bus", "MW", "MVAr", "nominal MW"], loads),
-    ):
+    tables = [(["limit", "where", "excess"], limits), (["bus", "MW", "MVAr", "nominal MW"], loads)]
+    for name, entries in case["arrays"].items():
+        rows = [
+            [entry["element"], f"{entry['value']:.5g}", f"{entry['nominal']:.5g}", entry["unit"]]
+            for entry in sorted(entries, key=lambda entry: -abs(entry["value"] - entry["nominal"]))
+        ]
+        tables.append((["where", name, "nominal", "unit"], rows))
+    for header, rows in tables:
         if rows:
             lines += ["", *table([header, *rows[:_SHOWN]], TERMINAL_WIDTH)]
         if len(rows) > _SHOWN:

@@ -1,7 +1,7 @@
 """How far an operating point violates the constraints of the AC-OPF.
 
-The training losses and the scores measure violations with these functions. `physical_layer`, and so the
-worst-case search, takes only those of flow, vm and angle from here, and checks generation by bus.
+The training losses and the scores measure violations with these functions. So do `physical_layer` and the
+worst-case search, except that without a dispatch `physical_layer` checks generation by bus.
 """
 
 from typing import NamedTuple
@@ -91,8 +91,14 @@ def violations(grid: Grid, vm: ByBus, va: ByBus, pg: ByGen, qg: ByGen) -> Violat
         st=jnp.where(live.branch, st, 0),
         angle=live.branch * grid.branch_on * excess(delta[: grid.n_branch], grid.angmin, grid.angmax),
     )
-    coupled = any(topology.sizes[axis] for axis in (*GEN_ROWS.values(), "linear"))
-    return _with_couplings(violated, grid, couplings(grid, live, vm, va, pg, qg)) if coupled else violated
+    if not has_couplings(grid):
+        return violated
+    return _with_couplings(violated, grid, couplings(grid, live, vm, va, pg, qg))
+
+
+def has_couplings(grid: Grid) -> bool:
+    """Return whether the grid has any of the constraints of `couplings.py`."""
+    return any(grid.topology.sizes[axis] for axis in (*GEN_ROWS.values(), "linear"))
 
 
 def _with_couplings(violated: Violations, grid: Grid, values: Couplings) -> Violations:

@@ -7,6 +7,9 @@ radians.
 
 As in the paper, generation is by bus. A bus's limits are the sums over its in-service generators. They are
 zero at a bus that has none, so any power mismatch there counts as a violation.
+
+The paper has no coupling constraints (see `couplings.py`). They depend on each generator's own output, so
+they are checked at a dispatch that adds up to each bus's generation.
 """
 
 import dataclasses
@@ -19,9 +22,10 @@ from jaxopf.batching.rows import segment_sum, take
 from jaxopf.errors import InputError
 from jaxopf.grid import Grid
 from jaxopf.physics import equations
-from jaxopf.physics.energized import energized
+from jaxopf.physics.couplings import dispatchable_q, reactive_range
+from jaxopf.physics.energized import any_at_bus, energized
 from jaxopf.physics.equations import ByBranch, ByBus, ByGen, checked_arrays
-from jaxopf.physics.limits import excess, violations
+from jaxopf.physics.limits import excess, has_couplings, violations
 from jaxopf.physics.models import gen_in_service, load_factors
 
 Scalar = Float[Array, ""]
@@ -37,7 +41,8 @@ _MAX_Q_RANGE, _MAX_VM_RANGE = 2.0, 0.2
 class LimitViolations(NamedTuple):
     """The amount by which each limit is violated, which is zero where the limit holds.
 
-    The paper has no `vm`, which its network cannot violate, and no `angle`, which its grids do not limit.
+    The paper has no `vm`, which its network cannot violate, and no `angle`, which its grids do not limit. A
+    coupling constraint adds to `p`, `q` or `vm` at the bus of one of its variables, as in `Violations`.
 
     Attributes:
         p, q: The violation of each bus's limits on active and reactive generation.
@@ -106,17 +111,64 @@ def split_among_generators(grid: Grid, total: ByBus, lower: ByGen, upper: ByGen,
     return start + remainder * (weight / jnp.maximum(take(sum_by_bus(grid, weight), gen_bus), _TINY))
 
 
-def _network_violations(grid: Grid, vm: ByBus, va: ByBus, flow_limit: FlowLimit) -> tuple[Array, ...]:
-    """Return the violations that depend on the voltages alone: of ratings, vm and angle differences."""
+def _with_flow_limit(grid: Grid, flow_limit: FlowLimit) -> Grid:
+    """Return the grid with ratings that limit this quantity, or as it is if that is None."""
     if flow_limit not in (None, "power", "current"):
         raise InputError(f"flow_limit must be 'power', 'current' or None, not {flow_limit!r}.")
-    if flow_limit not in (None, grid.topology.flow_limit):
-        grid = grid.replace(topology=dataclasses.replace(grid.topology, flow_limit=flow_limit))  # type: ignore[arg-type]
+    if flow_limit in (None, grid.topology.flow_limit):
+        return grid
+    return grid.replace(topology=dataclasses.replace(grid.topology, flow_limit=flow_limit))  # type: ignore[arg-type]
+
+
+def _network_violations(grid: Grid, vm: ByBus, va: ByBus) -> tuple[Array, ...]:
+    """Return the violations that depend on the voltages alone: of ratings, vm and angle differences.
+
+    Those of `vm` include the linear constraints in which no generator takes part.
+    """
+    if grid.topology.n_linear:
+        on_generators = (grid.linear[:, 2 * grid.n_bus :] != 0).any(1)
+        grid = grid.replace(
+            linear_min=jnp.where(on_generators, -jnp.inf, grid.linear_min),
+            linear_max=jnp.where(on_generators, jnp.inf, grid.linear_max),
+        )
     broken = violations(grid, vm, va, grid.pg, grid.qg)
     return broken.flow, broken.vm, broken.angle
 
 
-def physical_layer(grid: Grid, vm: ByBus, va: ByBus, *, flow_limit: FlowLimit = None) -> Generation:
+def _matching_dispatch(grid: Grid, p: ByBus, q: ByBus, pg: ByGen, qg: ByGen | None) -> tuple[ByGen, ByGen]:
+    """Return (pg, qg), changed by the generators' headroom so that they add up to (p, q) at each bus.
+
+    Without `qg`, each bus's reactive power is split to suit the capability curves and fixed power factors.
+    """
+
+    def matched(total: ByBus, lower: ByGen, upper: ByGen, given: ByGen) -> ByGen:
+        # A generator that was given an output beyond its limits keeps that excess.
+        beyond = zero_out_of_service(grid, given - dre(given, lower, upper))
+        return beyond + split_among_generators(grid, total - sum_by_bus(grid, beyond), lower, upper, given)
+
+    pg = matched(p, grid.pmin, grid.pmax, pg)
+    loads, fixed = grid.topology.dispatchable_gen, dispatchable_q(grid, pg)
+    lower, upper = (jnp.asarray(limit).at[loads].set(fixed) for limit in reactive_range(grid, pg))
+    upper = jnp.maximum(lower, upper)  # the sides of a curve cross beyond its tip
+    return pg, matched(q, lower, upper, dre(0.0, lower, upper) if qg is None else qg)
+
+
+def _violations_by_generator(grid: Grid, vm: ByBus, va: ByBus, pg: ByGen, qg: ByGen) -> LimitViolations:
+    """Return the violations of every constraint at an operating point, with the generators' summed by bus."""
+    broken = violations(grid, vm, va, pg, qg)
+    p, q = sum_by_bus(grid, broken.pg), sum_by_bus(grid, broken.qg)
+    return LimitViolations(p, q, broken.flow, broken.vm, broken.angle)
+
+
+def physical_layer(
+    grid: Grid,
+    vm: ByBus,
+    va: ByBus,
+    *,
+    flow_limit: FlowLimit = None,
+    pg: ByGen | None = None,
+    qg: ByGen | None = None,
+) -> Generation:
     """Compute the generation that the voltages require at each bus, and the limit violations.
 
     These are equations (8) and (9) of Hu and Zhang: generation = V conj(Y V) + load, in p.u.
@@ -124,46 +176,75 @@ def physical_layer(grid: Grid, vm: ByBus, va: ByBus, *, flow_limit: FlowLimit = 
     Args:
         grid: One scenario, with its loads.
         flow_limit: "power" if `grid.rate` limits apparent power, or "current". The default is the grid's.
+        pg, qg: A dispatch. With `pg`, each generator is held to its own limits, and the grid's DC lines,
+            capability curves, power factors and linear constraints on generators count too. Generators share
+            by their headroom whatever their bus requires beyond this dispatch.
     """
+    if pg is None and qg is not None:
+        raise InputError("physical_layer takes qg only together with pg. Give that too.")
+    grid = _with_flow_limit(grid, flow_limit)
     on, is_energized = grid.topology.bus_on, energized(grid)
     p, q = (jnp.where(is_energized.bus, part, 0) for part in equations.bus_injections(grid, vm, va))
     pd, qd = checked_arrays(grid, pd=grid.pd, qd=grid.qd)
     p, q = p + on * pd, q + on * qd
     running = grid.replace(gen_on=is_energized.gen)
-    broken = LimitViolations(
-        excess(p, sum_by_bus(running, grid.pmin), sum_by_bus(running, grid.pmax)),
-        excess(q, sum_by_bus(running, grid.qmin), sum_by_bus(running, grid.qmax)),
-        *_network_violations(grid, vm, va, flow_limit),
-    )
-    return Generation(p, q, broken)
+    p_excess = excess(p, sum_by_bus(running, grid.pmin), sum_by_bus(running, grid.pmax))
+    q_excess = excess(q, sum_by_bus(running, grid.qmin), sum_by_bus(running, grid.qmax))
+    if pg is None:
+        return Generation(p, q, LimitViolations(p_excess, q_excess, *_network_violations(grid, vm, va)))
+    pg, *given_q = checked_arrays(grid, pg=pg, **({} if qg is None else {"qg": qg}))
+    dispatch = _matching_dispatch(running, p, q, pg, given_q[0] if given_q else None)
+    broken = _violations_by_generator(grid, vm, va, *dispatch)
+    generates = any_at_bus(grid.topology, is_energized.gen)
+    p_excess, q_excess = jnp.where(generates, broken.p, p_excess), jnp.where(generates, broken.q, q_excess)
+    return Generation(p, q, broken._replace(p=p_excess, q=q_excess))
 
 
 def feasible_set(
-    grid: Grid, vm: ByBus, va: ByBus, p: ByBus, q: ByBus, *, bounds: Any, flow_limit: FlowLimit = None
+    grid: Grid,
+    vm: ByBus,
+    va: ByBus,
+    p: ByBus,
+    q: ByBus,
+    *,
+    bounds: Any,
+    flow_limit: FlowLimit = None,
+    pg: ByGen | None = None,
 ) -> Demand:
     """Compute the loads that an operating point serves, and how far that point is from feasible.
 
     These are equations (11) and (12) of Hu and Zhang. Generation and vm are clipped to their limits, and then
     load = generation - V conj(Y V). The violation sums the loads' distances from `bounds` and the violations
-    of the branch limits. If it is zero, the clipped point is feasible for the AC-OPF at these loads.
+    of the branch limits and of any coupling constraints. If it is zero, the clipped point is feasible for the
+    AC-OPF at these loads.
 
     Args:
         vm, va, p, q: Voltage and generation by bus, which may lie outside their limits.
         bounds: (pd_min, pd_max, qd_min, qd_max), each by bus.
         flow_limit: As in `physical_layer`.
+        pg: The dispatch from which each bus's generation is split among its generators, for the coupling
+            constraints. The default is the grid's.
     """
+    grid = _with_flow_limit(grid, flow_limit)
     p, q, vm = checked_arrays(grid, p=p, q=q, vm=vm)
     vm, on = dre(vm, grid.vmin, grid.vmax), grid.topology.bus_on
     # The injections must not include voltage-dependent loads, because the loads are the unknowns here. Their
     # dependence on vm is divided out below.
     injected_p, injected_q = equations.bus_injections(grid.replace(pd=0, qd=0), vm, va)
     per_pd, per_qd = load_factors(grid, vm)
-    drawn_p = dre(p, sum_by_bus(grid, grid.pmin), sum_by_bus(grid, grid.pmax)) - injected_p
-    drawn_q = dre(q, sum_by_bus(grid, grid.qmin), sum_by_bus(grid, grid.qmax)) - injected_q
-    drawn_p, drawn_q = jnp.where(energized(grid).bus, jnp.stack([drawn_p, drawn_q]), 0)
+    is_energized = energized(grid)
+    # An end of a DC line supplies nothing if its other end is dead.
+    running = grid.replace(gen_on=is_energized.gen) if grid.topology.sizes["dc"] else grid
+    p = dre(p, sum_by_bus(running, grid.pmin), sum_by_bus(running, grid.pmax))
+    q = dre(q, sum_by_bus(running, grid.qmin), sum_by_bus(running, grid.qmax))
+    drawn_p, drawn_q = jnp.where(is_energized.bus, jnp.stack([p - injected_p, q - injected_q]), 0)
     pd, qd = jnp.where(on, drawn_p / per_pd, bounds[0]), jnp.where(on, drawn_q / per_qd, bounds[2])
     outside = excess(pd, *bounds[:2]), excess(qd, *bounds[2:])
-    return Demand(pd, qd, LimitViolations(*outside, *_network_violations(grid, vm, va, flow_limit)).total)
+    if not has_couplings(grid):
+        return Demand(pd, qd, LimitViolations(*outside, *_network_violations(grid, vm, va)).total)
+    pg = dre(checked_arrays(grid, pg=grid.pg if pg is None else pg)[0], grid.pmin, grid.pmax)
+    broken = _violations_by_generator(grid, vm, va, *_matching_dispatch(running, p, q, pg, None))
+    return Demand(pd, qd, outside[0].sum() + outside[1].sum() + broken.total)
 
 
 def tighten_limits(grid: Grid, margin: float) -> Grid:

@@ -1,11 +1,14 @@
 """Gradient ascent on a proxy's constraint violation, from one starting scenario.
 
-The aim is to find loads at which the proxy violates the limits most, although the AC-OPF there is feasible.
+The aim is to find a scenario in which the proxy violates the limits most, although its AC-OPF is feasible.
 `ascend` runs Adam in a `Space`, which chooses the variables and how feasibility is enforced. There are three:
 
-- `box` varies the loads alone, and leaves it to the caller to check that they are feasible.
+- `box` varies the scenario alone, and leaves it to the caller to check that it is feasible.
 - `unconditioned` varies generation and voltages, derives the loads, and penalizes infeasibility.
-- `conditioned` varies loads and set-points, solves a power flow, and penalizes the limits that it breaks.
+- `conditioned` varies the scenario and set-points, solves a power flow, and penalizes the limits it breaks.
+
+Each takes the proxy's `violation` as a function of a Grid, the start's `grid` and `optimum`, and the `bounds`
+of the arrays that move. Those always include the loads.
 
 Numbers in parentheses are equations of Hu and Zhang, "Optimal Power Flow Based on Physical-Model-Integrated
 Neural Network with Worth-Learning Data Generation" (arXiv:2301.03766). The ascent is their (13).
@@ -19,25 +22,18 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxopf.data.dataset import LoadRange
 from jaxopf.grid import Grid
+from jaxopf.physics.energized import dc_ends
+from jaxopf.physics.limits import has_couplings
 from jaxopf.physics.models import gen_in_service
-from jaxopf.physics.physical_layer import (
-    LimitViolations,
-    dre,
-    feasible_set,
-    physical_layer,
-    sum_by_bus,
-    tighten_limits,
-)
+from jaxopf.physics.physical_layer import dre, feasible_set, physical_layer, sum_by_bus, tighten_limits
+from jaxopf.scenarios import LOADS, Ranges, Scenarios
 from jaxopf.solution import Prediction
-from jaxopf.solve.inputs import Start
 from jaxopf.solve.power_flow.solver import power_flow_at
-from jaxopf.stress.predictor import Predictor, set_points
+from jaxopf.stress.bounds import into_box, start_in_box, width
 
-# The weight of a self-correcting proxy's uncorrected violation in the objective's value. It is above a power
-# flow's tolerance, and far below any violation that matters.
-_TIE_BREAK = 1e-4
+Violation = Callable[[Grid], Array]
+
 # The stopping test compares the objective with its value at most this many steps earlier.
 _WINDOW = 100
 # The penalty of `conditioned` starts inside each limit, by this fraction of the limit's range.
@@ -59,16 +55,16 @@ class Options(NamedTuple):
 
 
 class Point(NamedTuple):
-    """The loads at one step of the ascent, and how they score.
+    """The scenario at one step of the ascent, and how it scores.
 
     Attributes:
-        violation: The sum of the limit violations of the proxy's prediction at these loads.
-        infeasibility: The violation (12) of the search's own operating point. Zero shows that the loads are
+        scenario: The arrays that the search moves.
+        violation: The sum of the limit violations of the proxy's prediction in this scenario.
+        infeasibility: The violation (12) of the search's own operating point. Zero shows that the scenario is
             feasible, except in `box`, which does not measure it.
     """
 
-    pd: Array
-    qd: Array
+    scenario: Scenarios
     violation: Array
     infeasibility: Array
 
@@ -93,98 +89,99 @@ class Space(NamedTuple):
     keep_best: bool = True
 
 
-def proxy_violation(proxy: Predictor, grid: Grid, flow_start: Prediction) -> tuple[Array, LimitViolations]:
-    """Return the proxy's total violation at the grid's loads, and the violation of each limit.
+def _point_at(violation: Violation, grid: Grid, scenario: Scenarios, infeasibility: Any) -> Point:
+    """Evaluate the proxy in a scenario, and return it as a Point."""
+    value = violation(grid.replace(**scenario))
+    return Point(scenario, value, jnp.asarray(infeasibility, value.dtype))
 
-    If the proxy predicts no voltages, they come from a power flow at its set-points, which starts from
-    `flow_start`. If that or the proxy does not converge, or the violation is not finite, the total is
-    infinite and the violations by limit are zero.
+
+class _Moving(NamedTuple):
+    """The variables that stand for a scenario: its arrays, and a level for each.
+
+    Adam moves every entry at the same speed, so by itself it seldom reaches a heavily loaded system, or a
+    lull at every wind farm. An array's level is one more variable, which moves all its entries together. The
+    loads share one. A level's value stays zero, since each of its steps is added to the array. Its step size
+    falls to zero over the first third of the ascent, which leaves the other steps to tune each entry.
     """
-    return _violation_of(proxy(grid.pd, grid.qd), grid, flow_start)
+
+    arrays: Scenarios
+    levels: Scenarios
+
+    @classmethod
+    def start(cls, grid: Grid, bounds: Ranges) -> "_Moving":
+        """Return the variables at the grid's scenario, moved into the bounds."""
+        return cls(start_in_box(grid, bounds), {_level_name(name): jnp.zeros(()) for name in bounds})
+
+    def scenario(self, bounds: Ranges) -> dict[str, Array]:
+        """Return the arrays as a function of the levels too, which gives those their gradient."""
+        return {
+            name: array + self.levels[_level_name(name)] * _per_level(*bounds[name])
+            for name, array in self.arrays.items()
+        }
+
+    def moved(self, direction: Any, progress: Array, grid: Grid, bounds: Ranges, options: Options) -> Any:
+        """Return the variables after one step in Adam's direction, within the bounds."""
+        step_size = options.step_size * (1 - progress)
+        level_step = options.level_step * jnp.maximum(1 - 3 * progress, 0)
+        arrays = {
+            name: array
+            + step_size * width(*bounds[name]) * direction.arrays[name]
+            + level_step * _per_level(*bounds[name]) * direction.levels[_level_name(name)]
+            for name, array in self.arrays.items()
+        }
+        return self._replace(arrays=into_box(grid, arrays, bounds))
 
 
-def _violation_of(prediction: Any, grid: Grid, flow_start: Start) -> tuple[Array, LimitViolations]:
-    """Return the total violation of a proxy's output, and that of each limit. See `proxy_violation`."""
-    solved = getattr(prediction, "converged", True)
-    if any(getattr(prediction, name, None) is None for name in ("vm", "va")):
-        prediction = power_flow_at(grid, set_points(prediction, grid), flow_start)
-        solved = prediction.converged
-    broken = physical_layer(grid, prediction.vm, prediction.va).broken
-    valid = solved & jnp.isfinite(broken.total)
-    by_limit = jax.tree.map(lambda part: jnp.where(valid, part, 0), broken)
-    return jnp.where(valid, broken.total, jnp.inf), by_limit
+def _level_name(name: str) -> str:
+    return "loads" if name in LOADS else name
 
 
-def _point_at(proxy: Predictor, grid: Grid, start: Start, pd: Array, qd: Array, infeasibility: Any) -> Point:
-    """Evaluate the proxy at the loads (pd, qd), and return them as a Point."""
-    prediction = proxy(pd, qd)
-    violation = _violation_of(prediction, grid.replace(pd=pd, qd=qd), start)[0]
-    if (uncorrected := getattr(prediction, "uncorrected", None)) is not None:
-        # A proxy that corrects itself has no violation, and so no gradient, until a correction fails. It
-        # tends to fail where its violation before the corrections is largest. So that violation adds its full
-        # gradient, but only `_TIE_BREAK` times its value.
-        uncorrected = jnp.where(jnp.isfinite(uncorrected), uncorrected, 0)
-        violation += uncorrected - (1 - _TIE_BREAK) * lax.stop_gradient(uncorrected)
-    return Point(pd, qd, violation, jnp.asarray(infeasibility, violation.dtype))
+def _per_level(lower: Array, upper: Array) -> Array:
+    """Return the change in an array for each unit of its level. A negative entry grows downwards."""
+    return width(lower, upper) * jnp.where(jnp.isfinite(lower + upper), jnp.sign(lower + upper), 0)
 
 
-def _load_steps(bounds: LoadRange, options: Options) -> tuple[Any, Callable[[Any, Any, Array], Any]]:
-    """Return the change in (pd, qd) per unit of system-wide load level, and the update rule of the loads.
+def box(violation: Violation, grid: Grid, optimum: Any, bounds: Ranges, options: Options) -> Space:
+    """Return the space whose variables are the scenario's arrays, in their bounds. It may turn infeasible."""
 
-    Adam moves every load at the same speed, so by itself it seldom reaches a heavily or lightly loaded
-    system. The level is one more variable, which moves all loads together. Its value stays zero, since each
-    of its steps is added to the loads. Its step size falls to zero over the first third of the ascent, which
-    leaves the other steps to tune each load.
-    """
-    lower, upper = jnp.stack(bounds[::2]), jnp.stack(bounds[1::2])
-    per_level = (upper - lower) * jnp.sign(lower + upper)
-
-    def move(loads: Array, direction: Any, progress: Array) -> Array:
-        load_step = options.step_size * (1 - progress) * (upper - lower) * direction[0]
-        level_step = options.level_step * jnp.maximum(1 - 3 * progress, 0) * per_level * direction[1]
-        return jnp.clip(loads + load_step + level_step, lower, upper)
-
-    return per_level, move
-
-
-def _clipped_loads(grid: Grid, bounds: LoadRange) -> Array:
-    """Return the grid's pd and qd clipped to the bounds, with shape (2, bus)."""
-    return jnp.stack([jnp.clip(grid.pd, *bounds[:2]), jnp.clip(grid.qd, *bounds[2:])])
-
-
-def box(proxy: Predictor, grid: Grid, flow_start: Start, bounds: LoadRange, options: Options) -> Space:
-    """Return the space whose variables are the loads, within their bounds. They may become infeasible."""
-    per_level, move_loads = _load_steps(bounds, options)
-
-    def evaluate(variables: Any, _: None, progress: Array) -> tuple[Array, tuple[Point, None]]:
-        loads, level = variables
-        pd, qd = loads + level * per_level
-        point = _point_at(proxy, grid, flow_start, pd, qd, 0)
+    def evaluate(variables: _Moving, _: None, progress: Array) -> tuple[Array, tuple[Point, None]]:
+        point = _point_at(violation, grid, variables.scenario(bounds), 0)
         return point.violation, (point, None)
 
-    def move(variables: Any, direction: Any, progress: Array) -> Any:
-        return move_loads(variables[0], direction, progress), variables[1]
+    def move(variables: _Moving, direction: Any, progress: Array) -> Any:
+        return variables.moved(direction, progress, grid, bounds, options)
 
-    return Space((_clipped_loads(grid, bounds), jnp.zeros(())), evaluate, move)
+    return Space(_Moving.start(grid, bounds), evaluate, move)
 
 
-def unconditioned(proxy: Predictor, grid: Grid, optimum: Any, bounds: LoadRange, options: Options) -> Space:
-    """Return the paper's space, whose variables are generation and voltage by bus, with one step size."""
+def unconditioned(violation: Violation, grid: Grid, optimum: Any, bounds: Ranges, options: Options) -> Space:
+    """Return the paper's space, whose variables are generation and voltage by bus, with one step size.
+
+    The arrays other than the loads are variables too. Their step is that size times their range.
+    """
+    load_bounds = *bounds["pd"], *bounds["qd"]
+    others = {name: ends for name, ends in bounds.items() if name not in LOADS}
 
     def evaluate(variables: Any, _: None, progress: Array) -> tuple[Array, tuple[Point, None]]:
-        p, q, vm, va = variables
-        point = _point_at(proxy, grid, optimum, *feasible_set(grid, vm, va, p, q, bounds=bounds))
+        (p, q, vm, va), arrays = variables
+        served = feasible_set(grid.replace(**arrays), vm, va, p, q, bounds=load_bounds, pg=optimum.pg)
+        point = _point_at(violation, grid, arrays | {"pd": served.pd, "qd": served.qd}, served.violation)
         return point.violation - options.penalty * point.infeasibility, (point, None)
 
     def move(variables: Any, direction: Any, progress: Array) -> Any:
-        return jax.tree.map(lambda x, d: x + options.step_size * d, variables, direction)
+        by_bus = jax.tree.map(lambda x, d: x + options.step_size * d, variables[0], direction[0])
+        arrays = {
+            name: array + options.step_size * width(*others[name]) * direction[1][name]
+            for name, array in variables[1].items()
+        }
+        return by_bus, into_box(grid, arrays, others)
 
-    start = sum_by_bus(grid, optimum.pg), sum_by_bus(grid, optimum.qg), optimum.vm, optimum.va
-    return Space(start, evaluate, move, keep_best=False)
+    by_bus = sum_by_bus(grid, optimum.pg), sum_by_bus(grid, optimum.qg), optimum.vm, optimum.va
+    return Space((by_bus, start_in_box(grid, others)), evaluate, move, keep_best=False)
 
 
-def conditioned(proxy: Predictor, grid: Grid, optimum: Any, bounds: LoadRange, options: Options) -> Space:
-    """Return a better-conditioned form of the paper's space, whose variables are loads and set-points.
+def conditioned(violation: Violation, grid: Grid, optimum: Any, bounds: Ranges, options: Options) -> Space:
+    """Return a better-conditioned form of the paper's space, whose variables are the scenario and set-points.
 
     In the paper's variables, a step in voltage changes the loads by that step times an admittance, and a bus
     without load allows no change at all. Here a power flow supplies those variables, so the power balance
@@ -192,24 +189,33 @@ def conditioned(proxy: Predictor, grid: Grid, optimum: Any, bounds: LoadRange, o
     limits, and its weight grows from 1 to `options.penalty`, so that the ascent ends inside the feasible set
     and not just outside it.
     """
-    (per_level, move_loads), on = _load_steps(bounds, options), gen_in_service(grid)
-    pg_range = on * jnp.minimum(grid.pmax - grid.pmin, jnp.abs(grid.pd).sum())
-    inner = tighten_limits(grid, _MARGIN)
-    inner = inner.replace(pmin=grid.pmin + _MARGIN * pg_range, pmax=grid.pmax - _MARGIN * pg_range)
+    on = gen_in_service(grid)
+    # The variable pg keeps to the widest limits in the box, and each scenario clips it to its own.
+    pmin = bounds["pmin"][0] if "pmin" in bounds else grid.pmin
+    pmax = bounds["pmax"][1] if "pmax" in bounds else grid.pmax
+
+    def pg_range(lower: Array, upper: Array) -> Array:
+        return on * jnp.minimum(upper - lower, jnp.abs(grid.pd).sum())
+
+    def dispatch(now: Grid, pg: Array) -> Array:
+        # All generators share the change in total load and the power that lower limits take away, in
+        # proportion to their headroom. Otherwise the limits of the slack generator would confine the search.
+        lost = on * (dre(pg, pmin, pmax) - dre(pg, now.pmin, now.pmax))
+        pg, change = pg - lost, jnp.sum(now.pd - grid.pd) + lost.sum()
+        room = on * ~dc_ends(grid.topology) * jnp.where(change > 0, now.pmax - pg, pg - now.pmin)
+        headroom = jnp.minimum(room, pg_range(now.pmin, now.pmax))
+        return dre(pg + change * lax.stop_gradient(headroom / (headroom.sum() + 1e-9)), now.pmin, now.pmax)
 
     def evaluate(variables: Any, flow_start: Any, progress: Array) -> tuple[Array, tuple[Point, Prediction]]:
-        loads, level, pg, vm = variables
-        pd, qd = loads + level * per_level
-        # All generators share the change in total load, in proportion to their headroom. Otherwise the limits
-        # of the slack generator would confine the search.
-        change = jnp.sum(pd - grid.pd)
-        headroom = jnp.minimum(on * jnp.where(change > 0, grid.pmax - pg, pg - grid.pmin), pg_range)
-        pg = dre(pg + change * lax.stop_gradient(headroom / (headroom.sum() + 1e-9)), grid.pmin, grid.pmax)
-        vg = vm[grid.topology.gen_bus]
-        flow = power_flow_at(grid.replace(pd=pd, qd=qd), Prediction(pg, vg), flow_start)
-        p, q, broken = physical_layer(inner.replace(pd=pd, qd=qd), flow.vm, flow.va)
-        infeasibility = feasible_set(grid, flow.vm, flow.va, p, q, bounds=(pd, pd, qd, qd)).violation
-        point = _point_at(proxy, grid, optimum, pd, qd, jnp.where(flow.converged, infeasibility, jnp.inf))
+        moving, pg, vm = variables
+        scenario = moving.scenario(bounds)
+        now = grid.replace(**scenario)
+        flow = power_flow_at(now, Prediction(dispatch(now, pg), vm[grid.topology.gen_bus]), flow_start)
+        inner = _with_margins(now, pg_range(now.pmin, now.pmax))
+        p, q, broken = physical_layer(inner, flow.vm, flow.va, pg=flow.pg if has_couplings(grid) else None)
+        loads = now.pd, now.pd, now.qd, now.qd
+        infeasibility = feasible_set(now, flow.vm, flow.va, p, q, bounds=loads, pg=flow.pg).violation
+        point = _point_at(violation, grid, scenario, jnp.where(flow.converged, infeasibility, jnp.inf))
         weight = options.penalty**progress
         objective = point.violation - weight * broken._replace(vm=_VM_WEIGHT * broken.vm).total
         vm = jnp.where(flow.converged, flow.vm, flow_start.vm)
@@ -217,13 +223,30 @@ def conditioned(proxy: Predictor, grid: Grid, optimum: Any, bounds: LoadRange, o
         return objective, (point, flow_start.replace(vm=vm, va=va))
 
     def move(variables: Any, direction: Any, progress: Array) -> Any:
-        loads, level, pg, vm = variables
-        pg = jnp.clip(pg + (1 - progress) * _PG_STEP * pg_range * direction[2], grid.pmin, grid.pmax)
-        vm = jnp.clip(vm + (1 - progress) * _VM_STEP * direction[3], grid.vmin, grid.vmax)
-        return move_loads(loads, direction, progress), level, pg, vm
+        moving, pg, vm = variables
+        moving = moving.moved(direction[0], progress, grid, bounds, options)
+        now = grid.replace(**moving.arrays)
+        pg = jnp.clip(pg + (1 - progress) * _PG_STEP * pg_range(pmin, pmax) * direction[1], pmin, pmax)
+        vm = jnp.clip(vm + (1 - progress) * _VM_STEP * direction[2], now.vmin, now.vmax)
+        return moving, pg, vm
 
-    start = _clipped_loads(grid, bounds), jnp.zeros(()), optimum.pg, optimum.vm
-    return Space(start, evaluate, move, warm_start=optimum)
+    return Space((_Moving.start(grid, bounds), optimum.pg, optimum.vm), evaluate, move, warm_start=optimum)
+
+
+def _with_margins(grid: Grid, pg_range: Array) -> Grid:
+    """Return the grid with its limits moved inwards by `_MARGIN` of their ranges.
+
+    A capability curve follows the margin of its generator's reactive limits. A linear constraint's range
+    counts as at most the change from 1 p.u. of its weightiest variable, since it may have one side only.
+    """
+    inner = tighten_limits(grid, _MARGIN)
+    inner = inner.replace(pmin=grid.pmin + _MARGIN * pg_range, pmax=grid.pmax - _MARGIN * pg_range)
+    if not has_couplings(grid):
+        return inner
+    curve = width(inner.qmax, grid.qmax)[grid.topology.curve_gen]
+    linear = _MARGIN * jnp.minimum(grid.linear_max - grid.linear_min, jnp.abs(grid.linear).max(1))
+    limits = {"linear_min": grid.linear_min + linear, "linear_max": grid.linear_max - linear}
+    return inner.replace(curve_max=grid.curve_max - curve, **limits)
 
 
 class _State(NamedTuple):
@@ -238,12 +261,12 @@ class _State(NamedTuple):
     violations: Array
 
 
-def ascend(space: Space, grid: Grid, steps: int, options: Options) -> tuple[Point, Array, Array]:
+def ascend(space: Space, scenario: Scenarios, steps: int, options: Options) -> tuple[Point, Array, Array]:
     """Maximize the space's objective with Adam, for at most `steps` steps.
 
     The ascent stops early once the objective changes by less than `options.min_change` over a window of
     steps. Return the Point found, the violation at each step (padded with its last value), and the number of
-    steps taken.
+    steps taken. The Point has the starting `scenario` if no step gives an operating point.
     """
     adam = optax.scale_by_adam(b2=0.9 if space.keep_best else 0.999)
     window = min(_WINDOW, max(steps // 4, 1))
@@ -272,7 +295,7 @@ def ascend(space: Space, grid: Grid, steps: int, options: Options) -> tuple[Poin
         return _State(s.step + 1, variables, moments, warm_start, incumbent, *histories)
 
     start, zeros = space.start, jnp.zeros(steps)
-    no_point = Point(grid.pd, grid.qd, jnp.zeros(()), jnp.full((), jnp.inf))
+    no_point = Point(scenario, jnp.zeros(()), jnp.full((), jnp.inf))
     initial = _State(jnp.int32(0), start, adam.init(start), space.warm_start, no_point, zeros, zeros)
     s = lax.while_loop(unfinished, adam_step, initial)
     return s.incumbent, jnp.where(jnp.arange(steps) < s.step, s.violations, s.violations[s.step - 1]), s.step

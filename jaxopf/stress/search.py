@@ -1,10 +1,11 @@
-"""The worst-case search: find feasible loads at which a proxy violates the limits most.
+"""The worst-case search: find feasible scenarios in which a proxy violates the limits most.
 
 This module checks the arguments, runs the ascent of `ascent.py` from every start, and verifies the result.
 """
 
+import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Literal, NamedTuple
 
@@ -16,39 +17,61 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxopf.batching.chunks import chunk_size, count_rows, in_chunks, take_rows
 from jaxopf.batching.devices import cpu_cores, has_float64, parallel_vmap
-from jaxopf.data.dataset import Dataset, LoadRange, optimal_predictions, require_samples
+from jaxopf.data.dataset import Dataset, optimal_predictions, require_samples
 from jaxopf.data.labelling import batched_ac_opf
-from jaxopf.errors import InputError
+from jaxopf.errors import InputError, InputWarning
 from jaxopf.grid import Grid
 from jaxopf.physics.physical_layer import LimitViolations
 from jaxopf.runtime.settings import checked_setting
-from jaxopf.scenarios import vmap_scenarios
-from jaxopf.solution import Prediction
+from jaxopf.scenarios import (
+    LOADS,
+    Ranges,
+    ScenarioRecord,
+    Scenarios,
+    record_fields,
+    scenario_ranges,
+    vmap_scenarios,
+)
+from jaxopf.solution import TERM_OUTPUTS, Prediction
 from jaxopf.solve.inputs import as_float, checked_grid, require_float64, require_opf
+from jaxopf.solve.opf.model.terms.checks import Terms, checked_terms
+from jaxopf.solve.opf.model.terms.term import Term
 from jaxopf.stress import ascent
 from jaxopf.stress.ascent import Options
-from jaxopf.stress.predictor import Fitted, Predictor
+from jaxopf.stress.bounds import (
+    between,
+    into_box,
+    is_traced,
+    require_ordered_limits,
+    search_box,
+    start_in_box,
+)
+from jaxopf.stress.predictor import Fitted, Predictor, accepted_arrays
+from jaxopf.stress.violation import objective, violation_of
 
 SpaceName = Literal["box", "feasible-set"]
-# Loads whose OPF fails are moved back towards their start by this many bisections, each of which costs an
-# OPF.
+# A scenario whose OPF fails is moved back towards its start by this many bisections. Each costs an OPF.
 _BISECTIONS = 4
+_UNMOVED = 1e-9  # an entry this near its start's differs from it only by rounding
 # The default number of steps and step size in each space.
 _DEFAULTS = {ascent.box: (30, 0.3), ascent.conditioned: (100, 0.2), ascent.unconditioned: (4000, 1e-3)}
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, kw_only=True)
-class WorstCase:
+class WorstCase(ScenarioRecord):
     """The result of the search from each start, in p.u.
+
+    `scenarios` holds all the arrays of the scenarios that were found, as `label` takes them.
 
     Attributes:
         pd, qd: The loads that were found.
         branch_on, gen_on: The outages of each start, which the search keeps. None if the starts have none.
-        violation: The proxy's violation degree at those loads: the sum of its limit violations. It is
+        arrays: The other arrays that vary, by name. Each is an attribute too, as in `found.pmax`.
+        violation: The proxy's violation degree in that scenario: the sum of its limit violations. It is
             infinite if the proxy gives a NaN, or set-points whose power flow does not converge.
         broken: That violation by limit: `p`, `q` and `vm` by bus, `flow` and `angle` by branch.
-        feasible: Whether the AC-OPF of these loads is known to have a feasible point.
+        feasible: Whether the AC-OPF of that scenario is known to have a feasible point.
         history: The violation at each step of the ascent, feasible or not. If the ascent stopped early, its
             last value is repeated.
         steps: The number of steps taken.
@@ -63,15 +86,34 @@ class WorstCase:
     steps: Int[Array, "batch"]
     branch_on: Bool[Array, "batch branch"] | None = None
     gen_on: Bool[Array, "batch gen"] | None = None
+    arrays: dict[str, Float[Array, "batch ..."]] = field(default_factory=dict)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class _Subject:
+    """The proxy as a function of a Grid. It is a pytree, so that new weights do not recompile.
+
+    `keywords` names the arrays besides the loads that a plain function takes. A Proxy sees the whole grid.
+    """
+
+    function: Any
+    keywords: tuple[str, ...] = field(default=(), metadata={"static": True})
+
+    def __call__(self, grid: Grid) -> Any:
+        if isinstance(self.function, Fitted):
+            return self.function.replace(grid=grid)(grid.pd, grid.qd)
+        return self.function(grid.pd, grid.qd, **{name: getattr(grid, name) for name in self.keywords})
 
 
 class _Setup(NamedTuple):
-    """The traced arguments that all starts share. `function` is the proxy as a pytree."""
+    """The traced arguments that all starts share."""
 
-    function: Any
+    subject: _Subject
     grid: Grid
-    box: LoadRange
+    box: Ranges
     options: Options
+    terms: tuple[Term, ...]
 
 
 def worst_case(
@@ -87,23 +129,26 @@ def worst_case(
     penalty: float = 100.0,
     tol: float = 1e-3,
     min_change: float = 1e-6,
+    terms: Terms | None = None,
     devices: Sequence[Any] | None = None,
 ) -> WorstCase:
-    """From each start, search for feasible loads at which the proxy's violation is locally greatest.
+    """From each start, search for a feasible scenario in which the proxy's violation is locally greatest.
 
     The search is a gradient ascent on the violation degree, which is the sum of the limit violations of the
     proxy's prediction. It is jitted and vmapped over the starts. It is pure JAX, so it also runs under your
     own `jit`, `vmap` or `jax.export`.
 
     Args:
-        proxy: A Proxy, or a differentiable JAX function from one scenario's (pd, qd) to a Prediction. The
+        proxy: A Proxy, or a differentiable JAX function from one scenario's (pd, qd) to a Prediction. A
+            function also gets the other arrays that it has keywords for, such as `pmax` or `branch_on`. The
             violation is measured at its `vm` and `va` if it gives them, and otherwise at the power flow for
             its `pg` and `vg`.
-        starts: Solved samples, such as some of the training set. Each keeps its outages, which a Proxy sees.
-        bounds: The box of loads: (pd_min, pd_max, qd_min, qd_max) by bus, or a fraction such as 0.2 for
-            within 20% of the grid's own loads. The default is a Proxy's training range, or else the range of
-            the starts.
-        space: "box" moves the loads freely, then backs off towards the start until `ac_opf` solves.
+        starts: Solved samples, such as some of the training set. Each keeps its outages.
+        bounds: The box of the search. By default every array that varied in a Proxy's training moves within
+            that range, and any other that the starts have moves within theirs. A dict changes that by array:
+            (lower, upper), a fraction such as 0.2 for within 20% of the grid's own values, or None to keep
+            each start's. A fraction alone, or (pd_min, pd_max, qd_min, qd_max), sets the box of the loads.
+        space: "box" moves the scenario freely, then backs off towards the start until `ac_opf` solves.
             "feasible-set" moves a whole operating point, and penalizes that point's own violation. The
             default is "box", or "feasible-set" in float32.
         conditioned: If False, "feasible-set" uses the variables of Hu and Zhang's paper: generation and
@@ -111,12 +156,15 @@ def worst_case(
         steps: The maximum number of steps: by default 30 in the box, 100 in the feasible set, and 4,000 if
             `conditioned` is False.
         step_size: Adam's step size, as a fraction of the box's width: by default 0.3 in the box and 0.2 in
-            the feasible set. If `conditioned` is False, it is in p.u., and 0.001 by default.
-        level_step: The step size with which all loads move together early in the ascent, as a fraction of the
-            box's width. It is not used if `conditioned` is False.
+            the feasible set. If `conditioned` is False, it is 0.001 by default, and in p.u. for generation
+            and voltage.
+        level_step: The step size with which all loads, or all entries of another array, move together early
+            in the ascent, as a fraction of the box's width. It is not used if `conditioned` is False.
         penalty: The weight of the operating point's own violation in "feasible-set".
         tol: The largest value of that violation, in p.u., that counts as feasible.
         min_change: Stop once the objective changes by less than this in min(100, steps / 4) steps.
+        terms: The terms of the OPF that must be feasible. The default is `starts.terms`, which is lost if the
+            starts are an argument of your `jit`. Only the space "box" takes terms.
         devices: The devices among which to divide the starts, such as `jax.devices()`.
 
     Example:
@@ -137,17 +185,25 @@ def worst_case(
         checked_setting("tol", tol, float, above=0),
         checked_setting("min_change", min_change, float, at_least=0),
     )
-    function, grid = _as_pytree(proxy, starts.grid), checked_grid(starts.grid)
+    grid, terms = checked_grid(starts.grid), _terms_of(starts, terms)
     require_opf(starts.grid, needs_costs=False)
+    require_space_for_terms(make_space, terms)
     if make_space is ascent.box:
         require_float64("The OPF of space='box'", ", or give space='feasible-set'")
-    box = load_box(bounds, grid, proxy.load_range if isinstance(proxy, Fitted) else LoadRange.of(starts))
-    scenarios, optimum, box = jax.tree.map(as_float, (starts.scenarios, optimal_predictions(starts), box))
-    arguments = make_space, steps, _Setup(function, grid, box, options)
+    trained = proxy.training_ranges if isinstance(proxy, Fitted) else {}
+    if isinstance(proxy, Fitted) and not is_traced(proxy.grid, starts.grid):
+        proxy.check_grid(starts.grid)
+    box = search_box(bounds, grid, scenario_ranges(starts.scenarios) | trained)
+    require_ordered_limits(grid, box, starts.scenarios)
+    nominal = {name: getattr(grid, name) for name in box.keys() - starts.scenarios.keys()}
+    scenarios = starts.scenarios | {n: jnp.repeat(a[None], len(starts), axis=0) for n, a in nominal.items()}
+    subject = _subject_of(proxy, grid, scenarios, box)
+    scenarios, optimum, box = jax.tree.map(as_float, (scenarios, optimal_predictions(starts), box))
+    arguments = make_space, steps, _Setup(subject, grid, box, options, terms)
     try:
         if devices is not None:
             return _search_on_devices(tuple(devices), *arguments, starts=(scenarios, optimum))
-        traced = _traced(function, grid, box, scenarios, optimum)
+        traced = is_traced(subject, grid, box, terms, scenarios, optimum)
         if cpu_cores() == 1 or len(starts) <= chunk_size() or traced:
             return _search(*arguments, scenarios, optimum)
         result = in_chunks(lambda chunk: _search(*arguments, *chunk), (scenarios, optimum), chunk_size())
@@ -173,16 +229,15 @@ def _search(make_space: Any, steps: int, setup: _Setup, scenarios: Any, optimum:
 
     `make_space` is one of the spaces of `ascent.py`, and `optimum` holds the OPF solution of each start.
     """
-    function, grid, box, options = setup
-    point, history, taken = _ascend_all(make_space, steps, setup, scenarios, optimum)
-    loads, feasible = {"pd": point.pd, "qd": point.qd}, point.infeasibility <= options.tol
+    subject, grid, box, options, terms = setup
+    point, history, taken = _ascend_all(make_space, steps, subject, grid, box, options, scenarios, optimum)
+    found, feasible = point.scenario, point.infeasibility <= options.tol
     if make_space is ascent.box:
-        loads, feasible = _back_off(grid, scenarios, loads, box)
-    worst = scenarios | loads
-    violation, broken = _violations(function, grid, worst, optimum)
-    return WorstCase(
-        **worst, violation=violation, broken=broken, feasible=feasible, history=history, steps=taken
-    )
+        found, feasible = _back_off(grid, scenarios, found, box, terms)
+    worst = scenarios | found
+    violation, broken = _violations(subject, grid, worst, optimum)
+    scores = {"violation": violation, "broken": broken, "feasible": feasible}
+    return WorstCase(**record_fields(worst), **scores, history=history, steps=taken)
 
 
 def search_in_chunks(
@@ -206,89 +261,104 @@ def select_space(space: SpaceName, conditioned: bool) -> Callable[..., ascent.Sp
     return ascent.box
 
 
-def load_box(bounds: Any, grid: Grid, default: LoadRange, name: str = "bounds") -> LoadRange:
-    """Check the `bounds` of `worst_case`, and return them as a LoadRange, or `default` if they are None.
-
-    `name` is the argument's name in error messages.
-    """
-    if bounds is None:
-        return default
-    if not isinstance(bounds, tuple | list):
-        spread = checked_setting(name, bounds, float, above=0)
-        if spread > 1:
-            raise InputError(f"{name} is a share, at most 1. For {spread:g}%, give {spread / 100:g}.")
-        return LoadRange(*(d + sign * spread * jnp.abs(d) for d in (grid.pd, grid.qd) for sign in (-1, 1)))
-    if [np.shape(end) for end in bounds] != [(grid.n_bus,)] * 4:
-        raise InputError(f"bounds must be (pd_min, pd_max, qd_min, qd_max), each of shape ({grid.n_bus},).")
-    if not _traced(bounds):
-        ends = np.asarray(bounds, float)
-        for kind, row in np.argwhere(~(np.isfinite(ends[::2] + ends[1::2]) & (ends[::2] <= ends[1::2]))):
-            raise InputError(
-                f"bounds: {('pd', 'qd')[kind]} at bus {grid.bus_id[row]} runs from {ends[2 * kind, row]:g} "
-                f"to {ends[2 * kind + 1, row]:g}. Give finite limits, the lower one first."
-            )
-    return LoadRange(*map(jnp.asarray, bounds))
+def require_space_for_terms(make_space: Any, terms: Sequence[Term]) -> None:
+    """Raise if the OPF has terms and the space has an operating point of its own, which knows none."""
+    if terms and make_space is not ascent.box:
+        names = ", ".join(type(term).__name__ for term in terms)
+        raise InputError(
+            f"space='feasible-set' knows only the plain OPF, but the samples were labelled with {names}. "
+            "Use space='box', in float64, or label them without terms."
+        )
 
 
-def _traced(*trees: Any) -> bool:
-    """Return whether any leaf is a tracer, as it is under the caller's `jit`, `vmap` or `grad`."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+def _terms_of(starts: Dataset, terms: Terms | None) -> tuple[Term, ...]:
+    """Return the given terms, or else those of the starts. Warn if the starts had some but record none."""
+    if terms is not None:
+        return checked_terms(terms)
+    outputs = [name for name in TERM_OUTPUTS if getattr(starts.solution, name) is not None]
+    if outputs and not starts.terms:
+        message = (
+            f"The starts have {outputs[0]} but record no terms, as happens under jit, so the search uses the "
+            "plain OPF. Give worst_case their terms."
+        )
+        warnings.warn(message, InputWarning, stacklevel=3)
+    return starts.terms
 
 
-def _as_pytree(proxy: Predictor, grid: Grid) -> Any:
-    """Return the proxy as a pytree that `jit` takes as an argument, so that new weights do not recompile."""
+def _subject_of(proxy: Predictor, grid: Grid, scenarios: Scenarios, box: Ranges) -> _Subject:
+    """Wrap the proxy. A plain function gets a warning if it cannot see an array that the search varies."""
     if isinstance(proxy, Fitted):
-        if not _traced(proxy.grid, grid):
-            proxy.check_grid(grid)
-        return proxy
+        return _Subject(proxy)
     if not callable(proxy):
         raise InputError(f"worst_case takes a Proxy or a function, not a {type(proxy).__name__}.")
-    leaves = jax.tree.leaves(proxy)
-    is_pytree = all(isinstance(leaf, jax.Array | np.ndarray) for leaf in leaves)
-    return proxy if is_pytree or isinstance(proxy, jax.tree_util.Partial) else jax.tree_util.Partial(proxy)
-
-
-def _bind_grid(function: Any, grid: Grid) -> Predictor:
-    """Give a Proxy the grid of one scenario, so that it sees the outages. Return any other function as is."""
-    return function.replace(grid=grid) if isinstance(function, Fitted) else function
+    corners = {name: jnp.stack(ends) for name, ends in box.items() if name not in LOADS}
+    keywords = tuple(sorted(accepted_arrays(proxy, grid, dict(scenarios) | corners)))
+    is_pytree = all(isinstance(leaf, jax.Array | np.ndarray) for leaf in jax.tree.leaves(proxy))
+    if not is_pytree and not isinstance(proxy, jax.tree_util.Partial):
+        proxy = jax.tree_util.Partial(proxy)
+    return _Subject(proxy, keywords)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _ascend_all(make_space: Any, steps: int, setup: _Setup, scenarios: Any, optimum: Any) -> Any:
+def _ascend_all(
+    make_space: Any,
+    steps: int,
+    subject: _Subject,
+    grid: Grid,
+    box: Ranges,
+    options: Options,
+    scenarios: Scenarios,
+    optimum: Prediction,
+) -> Any:
     """Run `ascent.ascend` from each start."""
-    function, grid, box, options = setup
 
     def ascend(grid: Grid, optimum: Prediction) -> Any:
-        space = make_space(_bind_grid(function, grid), grid, optimum, box, options)
-        return ascent.ascend(space, grid, steps, options)
+        # The spaces need bounds for the loads. Loads that are not in the box are held at the start's.
+        bounds = {name: (getattr(grid, name),) * 2 for name in LOADS} | dict(box)
+        space = make_space(partial(objective, subject, optimum, scenarios), grid, optimum, bounds, options)
+        return ascent.ascend(space, {name: getattr(grid, name) for name in bounds}, steps, options)
 
     return vmap_scenarios(ascend, grid, scenarios, optimum)
 
 
 @jax.jit
 def _violations(
-    function: Any, grid: Grid, scenarios: Any, optimum: Prediction
+    subject: _Subject, grid: Grid, scenarios: Scenarios, optimum: Prediction
 ) -> tuple[Array, LimitViolations]:
     """Return the proxy's total violation in each scenario, and the violation of each limit."""
 
     def violation(grid: Grid, optimum: Prediction) -> tuple[Array, LimitViolations]:
-        return ascent.proxy_violation(_bind_grid(function, grid), grid, optimum)
+        return violation_of(subject(grid), grid, optimum, scenarios)
 
     return vmap_scenarios(violation, grid, scenarios, optimum)
 
 
 @jax.jit
-def _interpolate(scenarios: Any, ends: Any, box: LoadRange, fraction: Array) -> dict[str, Array]:
-    """Return the loads at `fraction` of the way from each start, clipped to the box, to its end."""
-    starts = {"pd": jnp.clip(scenarios["pd"], *box[:2]), "qd": jnp.clip(scenarios["qd"], *box[2:])}
-    return {name: ends[name] + (1 - fraction[:, None]) * (starts[name] - ends[name]) for name in starts}
+def _interpolate(
+    grid: Grid, scenarios: Scenarios, ends: Scenarios, box: Ranges, fraction: Array
+) -> tuple[dict[str, Array], Array]:
+    """Return the arrays at `fraction` of the way from each start, moved into the box, to its end.
+
+    Also return whether they are still those of the start.
+    """
+
+    def interpolate(grid: Grid, end: Scenarios, fraction: Array) -> tuple[dict[str, Array], Array]:
+        start = {name: getattr(grid, name) for name in end}
+        # Rounding could put a lower limit just above an upper one that it equals.
+        arrays = into_box(grid, between(start | start_in_box(grid, box), end, fraction), box)
+        same = [jnp.isclose(arrays[name], start[name], rtol=0, atol=_UNMOVED).all() for name in end]
+        return arrays, jnp.stack(same).all()
+
+    return vmap_scenarios(interpolate, grid, scenarios, ends, fraction)
 
 
-def _back_off(grid: Grid, scenarios: Any, ends: Any, box: LoadRange) -> tuple[dict[str, Array], Array]:
-    """Move the loads `ends` back towards their starts until `ac_opf` solves them.
+def _back_off(
+    grid: Grid, scenarios: Any, ends: Scenarios, box: Ranges, terms: tuple[Term, ...]
+) -> tuple[dict[str, Array], Array]:
+    """Move the arrays `ends` back towards their starts until `ac_opf` solves them, with these terms.
 
     The end itself is tried first. Where it fails, bisection finds the largest fraction of the way that
-    solves. Return the loads, and whether each is known to be feasible.
+    solves. Return the arrays, and whether each scenario is known to be feasible.
     """
 
     def unfinished(state: Any) -> Array:
@@ -298,12 +368,13 @@ def _back_off(grid: Grid, scenarios: Any, ends: Any, box: LoadRange) -> tuple[di
     def bisect(state: Any) -> Any:
         tries, solved_at, failed_at = state
         fraction = jnp.where(tries == 0, 1, (solved_at + failed_at) / 2)
-        solved = batched_ac_opf(grid, scenarios | _interpolate(scenarios, ends, box, fraction)).converged
+        arrays, _ = _interpolate(grid, scenarios, ends, box, fraction)
+        solved = batched_ac_opf(grid, scenarios | arrays, terms).converged
         return tries + 1, jnp.where(solved, fraction, solved_at), jnp.where(solved, failed_at, fraction)
 
     zeros = jnp.zeros(count_rows(ends))
     state = jnp.int32(0), zeros, zeros + 1
-    if _traced(grid, scenarios, ends):
+    if is_traced(grid, scenarios, ends, terms):
         state = lax.while_loop(unfinished, bisect, state)
     else:
         # Run from Python, the loop reuses a compiled OPF. Compiling it again would cost more than the whole
@@ -311,7 +382,6 @@ def _back_off(grid: Grid, scenarios: Any, ends: Any, box: LoadRange) -> tuple[di
         while unfinished(state):
             state = bisect(state)
     _, solved_at, _ = state
-    loads = _interpolate(scenarios, ends, box, solved_at)
-    # A start is a solved sample, so loads that equal it are feasible without another solve.
-    unmoved = [(jnp.abs(loads[name] - scenarios[name]) < 1e-9).all(1) for name in loads]
-    return loads, (solved_at > 0) | (unmoved[0] & unmoved[1])
+    arrays, unmoved = _interpolate(grid, scenarios, ends, box, solved_at)
+    # A start is a solved sample, so a scenario that equals it is feasible without another solve.
+    return arrays, (solved_at > 0) | unmoved

@@ -9,7 +9,8 @@ from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 import jaxopf
 from jaxopf import InputError, worst_case
 from jaxopf.learn.batched import predict_all
-from jaxopf.stress import ascent, search
+from jaxopf.stress import search
+from jaxopf.stress.violation import violation_of
 from tests.fixtures.worth import first, untutored
 
 
@@ -53,7 +54,7 @@ def test_each_ascent_stops_once_it_has_levelled_off():
 def test_set_points_are_scored_by_their_power_flow_and_no_flow_is_infinitely_bad():
     grid, best = first().sample(0)
     guess = jaxopf.Prediction(best.pg, best.vm[grid.topology.gen_bus])
-    violation = jax.jit(lambda grid: ascent.proxy_violation(lambda pd, qd: guess, grid, best)[0])
+    violation = jax.jit(lambda grid: violation_of(guess, grid, best)[0])
     assert violation(grid) < 1e-5
     # The slack, at bus 1, takes any load there, and nothing else changes.
     overloaded = violation(grid.replace(pd=grid.pd.at[0].add(5)))

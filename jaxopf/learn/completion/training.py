@@ -16,7 +16,7 @@ import optax
 from jax import Array, lax
 
 from jaxopf import physics
-from jaxopf.data.dataset import Dataset, LoadRange
+from jaxopf.data.dataset import Dataset
 from jaxopf.grid import Grid
 from jaxopf.learn.completion.adversarial import make_adversarial
 from jaxopf.learn.completion.linearization import Linearization
@@ -28,7 +28,7 @@ from jaxopf.learn.networks import Weights
 from jaxopf.learn.proxy import checked_prediction
 from jaxopf.learn.training import Budget, DivergenceError, Progress, Trainer, TrainState, train
 from jaxopf.runtime.settings import numpy_rng
-from jaxopf.scenarios import Scenarios
+from jaxopf.scenarios import Scenarios, scenario_ranges
 from jaxopf.solve.inputs import checked_grid
 
 _WARM_UP = 0.02  # the share of a stage's steps over which its learning rate rises
@@ -174,7 +174,7 @@ def fit_end_to_end(
     scenario_key, adversarial_key, order_key = jax.random.split(key, 3)
     batches = draw_scenarios(data, scenario_key, _FLOW_BATCH * _STEPS_PER_DRAW)
     random, draws = numpy_rng(adversarial_key), math.ceil(method.flow_steps / _STEPS_PER_DRAW)
-    grid, linear, bounds = jax.device_put((checked_grid(data.grid), linear, LoadRange.of(data)))
+    grid, linear, bounds = jax.device_put((checked_grid(data.grid), linear, scenario_ranges(data.scenarios)))
     typical_cost = jnp.abs(physics.cost(grid, np.asarray(data.solution.pg).mean(0)))
     shared = grid, linear, jnp.where(typical_cost > 0, typical_cost, 1)
     trainer = _end_to_end_trainer(factory, rate, draws * _STEPS_PER_DRAW)

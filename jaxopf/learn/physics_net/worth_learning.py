@@ -1,7 +1,7 @@
 """The method `worth-learning`, which is the paper's Algorithm 1.
 
 Each round trains the network (lines 2 to 5). Starting from the training samples, it then climbs by gradient
-ascent to feasible loads at which the network's violation degree is large (lines 6 to 12). Loads whose
+ascent to feasible scenarios in which the network's violation degree is large (lines 6 to 12). Those whose
 violation degree reaches a threshold are labelled by solving their OPF, and join the training set (lines 13 to
 17). The loop ends when a round adds no sample (line 18), or after a set number of rounds.
 """
@@ -14,22 +14,23 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxopf.batching.chunks import chunk_size
-from jaxopf.data.dataset import Dataset, LoadRange
+from jaxopf.batching.chunks import chunk_size, take_rows
+from jaxopf.data.dataset import Dataset
 from jaxopf.data.labelling import label
 from jaxopf.errors import InputError
-from jaxopf.grid import IN_SERVICE_MASKS
 from jaxopf.learn.physics_net.method import Learner, PhysicsNet
 from jaxopf.learn.proxy import Proxy
 from jaxopf.learn.training import training_bar
 from jaxopf.runtime.settings import numpy_rng, setting
+from jaxopf.scenarios import Ranges, Scenarios, scenario_ranges
 from jaxopf.solve.inputs import checked_grid
-from jaxopf.stress.search import SpaceName, load_box, search_in_chunks, select_space
+from jaxopf.stress.bounds import search_box, width
+from jaxopf.stress.search import SpaceName, require_space_for_terms, search_in_chunks, select_space
 
-# The default step of the ascent, as a fraction of the box of loads. Longer steps end at corners of the box,
-# which teach little about plausible loads.
+# The default step of the ascent, as a fraction of the box. Longer steps end at corners of the box, which
+# teach little about plausible scenarios.
 _STEP_SIZE = 0.02
-# Two samples are duplicates if every load differs by less than this fraction of the box's width.
+# Two samples are duplicates if every entry differs by less than this fraction of the box's width.
 _DUPLICATE_DISTANCE = 1e-3
 # In that comparison the box counts as at least this many p.u. wide, because most buses have no load.
 _MIN_BOX_WIDTH = 1e-3
@@ -37,9 +38,9 @@ _MIN_BOX_WIDTH = 1e-3
 
 @dataclass(frozen=True)
 class WorthLearning(PhysicsNet):
-    """`physics-net` with a training set that grows by the loads at which the network does worst.
+    """`physics-net` with a training set that grows by the scenarios in which the network does worst.
 
-    After each training, `worst_case` searches for feasible loads with a large violation degree. These are
+    After each training, `worst_case` searches for feasible scenarios with a large violation degree. These are
     labelled and added to the data, and the training continues. It stops early if a round adds no sample.
     `proxy.info["history"]` records each round.
 
@@ -49,7 +50,7 @@ class WorthLearning(PhysicsNet):
             training samples in random order, until it has found that many or has tried them all.
         threshold: The smallest violation degree, in p.u., that makes a sample worth learning.
         spread: The search keeps each load within this fraction of its value in the grid. By default it keeps
-            to the range of the initial training samples.
+            to the range of the initial training samples, as it always does for other arrays that vary.
         step_size: As in `worst_case`, but the default is 0.02, or 0.001 with `conditioned=False`.
         space, conditioned, steps, level_step, penalty, tol, min_change: As in `worst_case`.
     """
@@ -94,9 +95,11 @@ class WorthLearning(PhysicsNet):
             if function is not None and not callable(function):
                 raise InputError(f"{name} must be a function of (proxy, data), not {function!r}.")
         checked_grid(train.grid, opf=True)
+        if self.rounds and not acquire:
+            require_space_for_terms(select_space(self.space, self.conditioned), train.terms)
+        box = search_box(self.spread, train.grid, scenario_ranges(train.scenarios), "spread")
         learner = Learner(self, train, key, len(train) + self.rounds * self.per_round)
         random = numpy_rng(key)
-        box = load_box(self.spread, train.grid, LoadRange.of(train), "spread")
         data, history = train, list[dict[str, Any]]()
         with training_bar(f"Training {self.name}", progress, self.rounds + 1) as report:
             while True:
@@ -131,21 +134,20 @@ class WorthLearning(PhysicsNet):
         return added if len(added) else None, {"added": len(added)}
 
     def _find_samples(
-        self, proxy: Proxy, data: Dataset, box: LoadRange, random: np.random.Generator
+        self, proxy: Proxy, data: Dataset, box: Ranges, random: np.random.Generator
     ) -> tuple[Dataset | None, dict[str, Any]]:
-        """Search for loads that are worth learning, and label them (lines 6 to 16 of Algorithm 1).
+        """Search for scenarios that are worth learning, and label them (lines 6 to 16 of Algorithm 1).
 
         Returns:
             The new samples, or None if there are none, and a record of the search. The record counts the
-            starts that were "searched", the results that were "feasible", and the chosen loads that were
+            starts that were "searched", the results that were "feasible", and the chosen ones that were
             "added" or whose OPF was "unsolved". Its "worst" is the largest violation degree found.
         """
         names = ("space", "conditioned", "steps", "step_size", "level_step", "penalty", "tol", "min_change")
         settings = {name: getattr(self, name) for name in names}
         if self.step_size is None and self.conditioned:
             settings["step_size"] = _STEP_SIZE
-        width = np.maximum(np.concatenate([box.pd_max - box.pd_min, box.qd_max - box.qd_min]), _MIN_BOX_WIDTH)
-        known = np.concatenate([data.pd, data.qd], axis=1) / width
+        known = _positions(data.scenarios, box)
         order, labelled = random.permutation(len(data)), []
         record: dict[str, Any] = dict.fromkeys(("searched", "feasible", "unsolved", "added", "worst"), 0)
         while record["searched"] < len(data) and record["added"] < self.per_round:
@@ -154,25 +156,29 @@ class WorthLearning(PhysicsNet):
             # With `conditioned=False` the search nearly always ends outside its feasibility tolerance. Then
             # every result is a candidate, and the OPF that labels it decides whether it is feasible.
             usable = found.feasible | (not self.conditioned)
-            rows: list[int] = []
+            positions, rows = _positions(found.scenarios, box), list[int]()
             for row in np.argsort(-found.violation):
-                loads = np.concatenate([found.pd[row], found.qd[row]]) / width
                 worth_learning = usable[row] and found.violation[row] >= self.threshold
                 has_room = record["added"] + len(rows) < self.per_round
-                if worth_learning and has_room and np.abs(known - loads).max(1).min() > _DUPLICATE_DISTANCE:
+                is_new = np.abs(known - positions[row]).max(1).min() > _DUPLICATE_DISTANCE
+                if worth_learning and has_room and is_new:
                     rows.append(row)
-                    known = np.vstack([known, loads])
+                    known = np.vstack([known, positions[row]])
             record["searched"] += len(starts)
             record["feasible"] += int(found.feasible.sum())
             finite_violations = found.violation[usable & np.isfinite(found.violation)]
             record["worst"] = float(finite_violations.max(initial=record["worst"]))
             if rows:
-                masks = {
-                    name: np.asarray(a)[rows]
-                    for name, a in starts.scenarios.items()
-                    if name in IN_SERVICE_MASKS
-                }
-                labelled.append(label(data.grid, found.pd[rows], found.qd[rows], solver="jax", **masks))  # type: ignore[arg-type]
+                chosen = take_rows(found.scenarios, np.array(rows))
+                labelled.append(label(data.grid, solver="jax", terms=data.terms, **chosen))
                 record["added"] += len(labelled[-1])
                 record["unsolved"] += len(labelled[-1].unsolved)
         return Dataset.concatenate(labelled) if record["added"] else None, record
+
+
+def _positions(scenarios: Scenarios, box: Ranges) -> np.ndarray:
+    """Return a row for each scenario with its entries in units of the box's width, or 0 where infinite."""
+    scaled = (
+        np.asarray(scenarios[name]) / np.maximum(width(*ends), _MIN_BOX_WIDTH) for name, ends in box.items()
+    )
+    return np.nan_to_num(np.hstack([a.reshape(len(a), -1) for a in scaled]), posinf=0, neginf=0)

@@ -6,7 +6,7 @@ from pypower.api import case9, ppoption, runpf
 import jaxopf
 from jaxopf import Prediction, Status, power_flow_at
 from jaxopf.scoring import metrics
-from jaxopf.stress.ascent import proxy_violation
+from jaxopf.stress.violation import violation_of
 
 GUESS = Prediction(np.array([0.7, 1.3, 0.8, 0.2]), np.array([1.03, 1.02, 1.01, 1.08]))
 
@@ -65,7 +65,7 @@ def test_evaluate_and_worst_case_see_the_same_flow(grid, peer):
     for name, value in expected.items():
         np.testing.assert_allclose(report.values[name], value, atol=1e-5, err_msg=name)
 
-    searched, at_peer = (proxy_violation(lambda pd, qd, g=g: g, grid, None)[0] for g in (GUESS, peer))
+    searched, at_peer = (violation_of(g, grid, None)[0] for g in (GUESS, peer))
     assert at_peer > 0.1
     np.testing.assert_allclose(searched, at_peer, atol=1e-6)
 
