@@ -45,15 +45,15 @@ def stress(
     from jaxopf.batching.chunks import take_rows
     from jaxopf.runtime.settings import checked_setting
     from jaxopf.runtime.text import progress_bar
+    from jaxopf.store.datasets import terms_from_settings
     from jaxopf.stress.bounds import search_box
-    from jaxopf.stress.search import require_space_for_terms, search_in_chunks, select_space
+    from jaxopf.stress.search import search_in_chunks
     from jaxopf.stress.violation import without_voltages
 
     random = np.random.default_rng(checked_setting("--seed", seed, int, at_least=0))
     proxy = jaxopf.load_proxy(model)
     grid, box = proxy.grid, search_box(spread, proxy.grid, proxy.training_ranges, "--spread")
-    terms = _training_terms(proxy)
-    require_space_for_terms(select_space(space, True), terms)
+    terms = terms_from_settings(proxy.info.get("data") or {})
     data = _random_starts(grid, box, starts, outages, terms, random)
 
     def only_set_points(pd: Any, qd: Any, **arrays: Any) -> jaxopf.Prediction:
@@ -79,16 +79,6 @@ def stress(
         f"The worst violation at their random starts is {worst_start:.4g} MW.",
     ]
     cli.show(result, lines + [line for case in worst for line in _lines(grid, case)], as_json)
-
-
-def _training_terms(proxy: Any) -> Any:
-    """Return the terms of the OPF that labelled the model's training set."""
-    from jaxopf.store.datasets import terms_from_records
-
-    settings = proxy.info.get("data") or {}
-    while settings.get("parts"):  # the parts of a joined data set all have the same terms
-        settings = settings["parts"][0]
-    return terms_from_records(settings.get("terms", ()))
 
 
 def _random_scenarios(grid: Any, box: Any, count: int, random: Any) -> dict[str, Any]:

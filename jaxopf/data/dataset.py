@@ -29,7 +29,7 @@ from jaxopf.scenarios import (
 )
 from jaxopf.solution import Prediction, Solution, Unsolved
 from jaxopf.solve.opf.model.terms.term import Term
-from jaxopf.store.datasets import save_dataset, terms_from_records, terms_to_settings
+from jaxopf.store.datasets import save_dataset, terms_from_settings, terms_to_settings
 from jaxopf.store.identity import grid_difference
 
 # `Dataset.solver` holds indices into this tuple. Files store those indices, so add new names only at the end.
@@ -99,11 +99,7 @@ class Dataset(ScenarioRecord):
     @property
     def terms(self) -> tuple[Term, ...]:
         """The terms of the OPF that labelled the samples, as `settings` records them."""
-        settings = self.settings
-        # `concatenate` lists differing settings under "parts", and ensures that all have the same terms.
-        while settings.get("parts"):
-            settings = settings["parts"][0]
-        return terms_from_records(settings.get("terms", ()))
+        return terms_from_settings(self.settings)
 
     def sample(self, index: int) -> tuple[Grid, Solution]:
         """Return one sample's Grid and its Solution."""

@@ -206,6 +206,14 @@ def terms_to_settings(terms: Terms) -> dict[str, Any]:
     return {"terms": records} if records else {}
 
 
+def terms_from_settings(settings: Mapping[str, Any]) -> tuple[Term, ...]:
+    """Return the terms of the OPF that a data set's settings record."""
+    # `Dataset.concatenate` lists differing settings under "parts", and ensures that all have the same terms.
+    while settings.get("parts"):
+        settings = settings["parts"][0]
+    return terms_from_records(settings.get("terms", ()))
+
+
 def terms_from_records(records: Sequence[Mapping[str, Any]]) -> tuple[Term, ...]:
     """Rebuild the terms from the JSON objects that `terms_to_settings` lists under "terms"."""
     terms = []

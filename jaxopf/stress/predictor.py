@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Callable
 from typing import Any, Protocol, Self, runtime_checkable
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -14,6 +13,7 @@ from jaxopf.errors import InputError, InputWarning
 from jaxopf.grid import Grid
 from jaxopf.scenarios import LOADS, Ranges, Scenarios, changed_arrays
 from jaxopf.solution import Prediction, Solution
+from jaxopf.stress.bounds import is_traced
 
 # A function from one scenario to a prediction or a solution. It takes (pd, qd), and may take other arrays of
 # the grid as keywords.
@@ -55,8 +55,7 @@ def accepted_arrays(function: Predictor, grid: Grid, scenarios: Scenarios) -> tu
     named = {parameter.name for parameter in parameters[len(LOADS) :]}
     accepted = tuple(name for name in scenarios if name not in LOADS and (takes_any or name in named))
     unseen = {name: array for name, array in scenarios.items() if name not in (*LOADS, *accepted)}
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((grid, unseen)))
-    if missed := list(unseen) if traced else changed_arrays(grid, unseen):
+    if missed := list(unseen) if is_traced(grid, unseen) else changed_arrays(grid, unseen):
         message = (
             f"The scenarios vary {', '.join(missed)}, which the function does not see. "
             f"Give it a keyword for each, as in def model(pd, qd, {missed[0]}), or take **arrays."

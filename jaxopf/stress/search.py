@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxopf.batching.chunks import chunk_size, count_rows, in_chunks, take_rows
 from jaxopf.batching.devices import cpu_cores, has_float64, parallel_vmap
-from jaxopf.data.dataset import Dataset, optimal_predictions, require_samples
+from jaxopf.data.dataset import Dataset, optimal_predictions, require_samples, warn_if_labelled_with_terms
 from jaxopf.data.labelling import batched_ac_opf
 from jaxopf.errors import InputError, InputWarning
 from jaxopf.grid import Grid
@@ -185,9 +185,8 @@ def worst_case(
         checked_setting("tol", tol, float, above=0),
         checked_setting("min_change", min_change, float, at_least=0),
     )
-    grid, terms = checked_grid(starts.grid), _terms_of(starts, terms)
+    grid, terms = checked_grid(starts.grid), _terms_of(starts, terms, make_space)
     require_opf(starts.grid, needs_costs=False)
-    require_space_for_terms(make_space, terms)
     if make_space is ascent.box:
         require_float64("The OPF of space='box'", ", or give space='feasible-set'")
     trained = proxy.training_ranges if isinstance(proxy, Fitted) else {}
@@ -261,20 +260,21 @@ def select_space(space: SpaceName, conditioned: bool) -> Callable[..., ascent.Sp
     return ascent.box
 
 
-def require_space_for_terms(make_space: Any, terms: Sequence[Term]) -> None:
-    """Raise if the OPF has terms and the space has an operating point of its own, which knows none."""
-    if terms and make_space is not ascent.box:
-        names = ", ".join(type(term).__name__ for term in terms)
+def _terms_of(starts: Dataset, terms: Terms | None, make_space: Any) -> tuple[Term, ...]:
+    """Return the terms of the OPF that decides what is feasible: those given, or else those of the starts.
+
+    Only the box solves an OPF. Warn if the starts were labelled with terms that the search will not use.
+    """
+    given = None if terms is None else checked_terms(terms)
+    if given and make_space is not ascent.box:
         raise InputError(
-            f"space='feasible-set' knows only the plain OPF, but the samples were labelled with {names}. "
-            "Use space='box', in float64, or label them without terms."
+            "space='feasible-set' knows only the plain OPF, and takes no terms. Use space='box'."
         )
-
-
-def _terms_of(starts: Dataset, terms: Terms | None) -> tuple[Term, ...]:
-    """Return the given terms, or else those of the starts. Warn if the starts had some but record none."""
-    if terms is not None:
-        return checked_terms(terms)
+    if given is not None:
+        return given
+    if make_space is not ascent.box:
+        warn_if_labelled_with_terms(starts, "space='feasible-set'")
+        return ()
     outputs = [name for name in TERM_OUTPUTS if getattr(starts.solution, name) is not None]
     if outputs and not starts.terms:
         message = (

@@ -25,7 +25,7 @@ from jaxopf.runtime.settings import numpy_rng, setting
 from jaxopf.scenarios import Ranges, Scenarios, scenario_ranges
 from jaxopf.solve.inputs import checked_grid
 from jaxopf.stress.bounds import search_box, width
-from jaxopf.stress.search import SpaceName, require_space_for_terms, search_in_chunks, select_space
+from jaxopf.stress.search import SpaceName, search_in_chunks, select_space
 
 # The default step of the ascent, as a fraction of the box. Longer steps end at corners of the box, which
 # teach little about plausible scenarios.
@@ -95,8 +95,6 @@ class WorthLearning(PhysicsNet):
             if function is not None and not callable(function):
                 raise InputError(f"{name} must be a function of (proxy, data), not {function!r}.")
         checked_grid(train.grid, opf=True)
-        if self.rounds and not acquire:
-            require_space_for_terms(select_space(self.space, self.conditioned), train.terms)
         box = search_box(self.spread, train.grid, scenario_ranges(train.scenarios), "spread")
         learner = Learner(self, train, key, len(train) + self.rounds * self.per_round)
         random = numpy_rng(key)
