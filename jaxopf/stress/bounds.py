@@ -50,7 +50,7 @@ def search_box(bounds: Any, grid: Grid, default: Ranges, argument: str = "bounds
             raise InputError(f"{argument}: the search cannot move {name}. Give the starts their outages.")
         if ends is None:
             box.pop(name, None)
-        elif isinstance(ends, tuple | list):
+        elif isinstance(ends, tuple | list) or np.ndim(ends):
             box[name] = _checked_ends(grid, name, ends, argument)
         else:
             box[name] = _around(getattr(grid, name), ends, argument)

@@ -5,6 +5,7 @@ import pytest
 
 import jaxopf
 from jaxopf.learn.batched import predict_all
+from tests.fixtures.wind import FARM, learned
 from tests.fixtures.worth import untutored
 
 
@@ -56,3 +57,22 @@ def test_a_bad_flag_is_one_line(stress, flags, status, message):
     found, out, err = stress(*flags)
     assert (found, out, len(err.splitlines())) == (status, "", 1)
     assert message in err
+
+
+@pytest.mark.slow
+def test_it_moves_the_arrays_that_varied_in_training_and_shows_them(run):
+    proxy = learned()[0]
+    proxy.save("model.h5")
+    (worst,) = json.loads(run("stress", "model.h5", "-n", 16, "--json")[1])["worst"]
+    scenario = {name: np.array(getattr(proxy.grid, name)) for name in ("pd", "qd", "pmax", "cost_p")}
+    scenario["pd"][2] = worst["loads"][0]["pd_mw"] / 100
+    for name, entries in worst["arrays"].items():
+        for entry in entries:
+            per_unit = {"MW": 0.01, "$/MWh": 100, "$/MW^2h": 1e4}[entry["unit"]]
+            scenario[name][tuple(entry["index"])] = per_unit * entry["value"]
+    assert 100 * proxy(**scenario).violation == pytest.approx(worst["violation"])
+    (farm,) = worst["arrays"]["pmax"]
+    assert (farm["index"], farm["nominal"]) == ([FARM], 60) and 40 <= farm["value"] < 60
+    text = run("stress", "model.h5", "-n", 16)[1]
+    print(text)
+    assert f"{farm['value']:.5g}" in text

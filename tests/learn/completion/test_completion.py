@@ -12,9 +12,9 @@ from jaxopf.batching.chunks import take_rows
 from jaxopf.learn import Completion
 from jaxopf.learn.batched import predict_all
 from jaxopf.learn.completion import correction, network
+from jaxopf.learn.completion.adversarial import make_adversarial
 from jaxopf.learn.completion.linearization import Linearization
 from jaxopf.learn.completion.quantities import QuantityIndex, quantity_values
-from jaxopf.learn.completion.scenarios import make_adversarial
 from jaxopf.solve.power_flow.solver import power_flow_at
 from tests.fixtures.peer_check import violation_checker
 from tests.fixtures.stored import dataset
@@ -55,7 +55,8 @@ def test_adversarial_scenarios_stay_in_the_box_and_need_more_correction(proxy, d
         jax.device_get(data[0][:64].scenarios),
     )
     factory, random = proxy.method._factory(linear), np.random.default_rng(0)
-    moved = make_adversarial(factory, proxy.state["weights"], linear, proxy.grid, box, fresh, 0.5, random)
+    weights = proxy.state["weights"]
+    moved = make_adversarial(factory, weights, linear, proxy.grid, box.ranges, fresh, 0.5, random)
     before, after = (predict_all(proxy, loads).uncorrected for loads in (fresh, moved))
     assert np.array_equal(before[32:], after[32:]) and np.median(after[:32]) > 1.5 * np.median(before[:32])
     assert ((box.pd_min - 1e-12 <= moved["pd"]) & (moved["pd"] <= box.pd_max + 1e-12)).all()
