@@ -21,6 +21,10 @@ found = jaxopf.worst_case(proxy, test)
 worst = int(np.argmax(np.where(found.feasible, found.violation, -1)))
 mw = grid.base_mva
 print(f"worst of the random starts: {mw * found.history[:, 0].max():.2f} MW")
-print(f"worst found: {mw * found.violation[worst]:.2f} MW, at {found.pd[worst].sum() / grid.pd.sum():.0%} load")
+print(
+    f"worst found: {mw * found.violation[worst]:.2f} MW, at {found.pd[worst].sum() / grid.pd.sum():.0%} load"
+)
 for farm in farms:
-    print(f"  {mw * found.pmax[worst, farm]:.1f} MW of wind at bus {grid.bus_id[grid.topology.gen_bus[farm]]}")
+    print(
+        f"  {mw * found.pmax[worst, farm]:.1f} MW of wind at bus {grid.bus_id[grid.topology.gen_bus[farm]]}"
+    )

@@ -202,8 +202,8 @@ def conditioned(violation: Violation, grid: Grid, optimum: Any, bounds: Ranges, 
         # proportion to their headroom. Otherwise the limits of the slack generator would confine the search.
         lost = on * (dre(pg, pmin, pmax) - dre(pg, now.pmin, now.pmax))
         pg, change = pg - lost, jnp.sum(now.pd - grid.pd) + lost.sum()
-        room = on * ~dc_ends(grid.topology) * jnp.where(change > 0, now.pmax - pg, pg - now.pmin)
-        headroom = jnp.minimum(room, pg_range(now.pmin, now.pmax))
+        room = jnp.where(change > 0, now.pmax - pg, pg - now.pmin)
+        headroom = on * ~dc_ends(grid.topology) * jnp.minimum(room, pg_range(now.pmin, now.pmax))
         return dre(pg + change * lax.stop_gradient(headroom / (headroom.sum() + 1e-9)), now.pmin, now.pmax)
 
     def evaluate(variables: Any, flow_start: Any, progress: Array) -> tuple[Array, tuple[Point, Prediction]]:

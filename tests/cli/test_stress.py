@@ -73,6 +73,4 @@ def test_it_moves_the_arrays_that_varied_in_training_and_shows_them(run):
     assert 100 * proxy(**scenario).violation == pytest.approx(worst["violation"])
     (farm,) = worst["arrays"]["pmax"]
     assert (farm["index"], farm["nominal"]) == ([FARM], 60) and 40 <= farm["value"] < 60
-    text = run("stress", "model.h5", "-n", 16)[1]
-    print(text)
-    assert f"{farm['value']:.5g}" in text
+    assert f"{farm['value']:.5g}" in run("stress", "model.h5", "-n", 16)[1]

@@ -42,19 +42,31 @@ def test_a_broken_coupling_counts_as_a_violation(limits, arriving, excess):
     np.testing.assert_allclose(found, excess, atol=1e-9)
 
 
-def idle(pd, qd):
-    """A proxy whose violation grows with the load."""
-    return jaxopf.Prediction(np.array([0, 0, -0.5, 0.4]), ONES, ONES, ZEROS)
+def careless(pd, qd, pmax):
+    """It ignores the load, and its voltages need 100 MW from the second generator whatever its capacity."""
+    return jaxopf.Prediction(np.array([0, 1, -0.5, 0.4]), ONES, ONES, np.array([0, 0.025, 0, 0]))
 
 
+def search(grid, loads, least_capacity):
+    """Search the feasible set, with a range for the load and the least pmax of the second generator."""
+    flow = jaxopf.power_flow_at(grid, jaxopf.Prediction(np.array([0.6, 0.3, -0.5, 0.4]), ONES))
+    starts = jaxopf.Dataset(grid, *jax.tree.map(lambda a: np.asarray(a)[None], (grid.pd, grid.qd, flow)))
+    pmax = np.where(np.arange(4) == 1, least_capacity, grid.pmax), grid.pmax
+    bounds = {"pd": np.outer(loads, [0, 0, 1, 0]), "pmax": pmax}
+    found = jaxopf.worst_case(careless, starts, bounds=bounds, space="feasible-set")
+    assert found.feasible[0]
+    return found
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("limits", "generation"), [({}, 1.8), ({"linear_max": 1.05}, 1.05), ({"curve": True}, 1.5)]
 )
-def test_the_search_climbs_to_the_greatest_load_that_can_be_served_and_no_further(limits, generation):
-    grid = coupled(**limits)
-    flow = jaxopf.power_flow_at(grid, jaxopf.Prediction(np.array([0.6, 0.3, -0.5, 0.4]), ONES))
-    starts = jaxopf.Dataset(grid, *jax.tree.map(lambda a: np.asarray(a)[None], (grid.pd, grid.qd, flow)))
-    found = jaxopf.worst_case(idle, starts, bounds={"pd": (grid.pd, 2.5 * grid.pd)}, space="feasible-set")
-    most = generation - 0.1
-    print(most, found.pd.sum(), found.history.round(2))
-    assert found.feasible[0] and 0.9 * most < found.pd.sum() < most + 1e-3
+def test_the_load_rises_as_far_as_it_can_be_served_and_no_further(limits, generation):
+    most = generation - 0.1  # the DC line's least loss
+    assert 0.9 * most < search(coupled(**limits), (0.8, 2), 0.9).pd.sum() < most + 1e-3
+
+
+@pytest.mark.slow
+def test_a_capacity_falls_as_far_as_the_load_can_be_served_and_no_further():
+    assert 0.4 - 1e-3 < search(coupled(), (1.2, 1.2), 0).pmax[0, 1] < 0.45

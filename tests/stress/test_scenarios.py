@@ -7,21 +7,19 @@ import pytest
 import jaxopf
 from jaxopf import InputError, InputWarning, worst_case
 from jaxopf.learn.batched import predict_all
+from jaxopf.store.datasets import terms_to_settings
 from jaxopf.stress.bounds import into_box, search_box
 from jaxopf.terms import LoadShedding
 from tests.fixtures.wind import FARM, learned, weather
 from tests.fixtures.worth import first
 
+# The farm may have no wind at all, and the load is 100 MW.
+CALM = {"pmax": ([0.7, 0, 0.2], [0.7, 0.6, 0.2]), "pd": ([0, 0, 1], [0, 0, 1])}
+
 
 def rule(pd, qd, cost_p, **_):
-    """Ask the farm for 60 MW whatever the wind, and for 1 MW more for each $/MWh that the slack costs above 9."""
+    """Ask the farm for 60 MW in any wind, plus 1 MW for each $/MWh that the slack costs above 9."""
     return jaxopf.Prediction(jnp.array([0, 0.6 + (cost_p[0, 1] - 900) / 1e4, 0]), jnp.ones(3))
-
-
-def lull(least):
-    """The bounds of a search in which the farm may have as little as this, and the loads stay."""
-    most = np.asarray(weather().grid.pmax)
-    return {"pmax": (np.where(np.arange(3) == FARM, least, most), most), "pd": (weather().grid.pd,) * 2}
 
 
 @pytest.mark.slow
@@ -36,21 +34,17 @@ def test_it_finds_the_worst_wind_and_price_in_the_range_of_the_starts():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("space", ["box", "feasible-set"])
-def test_the_wind_drops_only_as_far_as_the_load_can_be_served(space):
-    found = worst_case(rule, weather(), bounds=lull(0), space=space)
-    print(found.pmax[:, FARM], found.feasible)
-    assert found.feasible.all() and np.all((0.1 - 1e-3 < found.pmax[:, FARM]) & (found.pmax[:, FARM] < 0.15))
+def test_the_wind_drops_only_as_far_as_the_load_can_be_served():
+    found = worst_case(rule, weather(), bounds=CALM)
+    assert found.feasible.all() and np.all((found.pmax[:, FARM] > 0.1) & (found.pmax[:, FARM] < 0.15))
 
 
 @pytest.mark.slow
 def test_with_load_shedding_a_calm_is_feasible_too():
     data = weather()
     data = jaxopf.label(data.grid, **data.scenarios, terms=[LoadShedding(1e3)], solver="jax")
-    found = worst_case(rule, data, bounds=lull(0))
+    found = worst_case(rule, data, bounds=CALM)
     assert found.feasible.all() and not found.pmax[:, FARM].any()
-    with pytest.warns(InputWarning, match="LoadShedding, but space='feasible-set' knows only the plain OPF"):
-        assert worst_case(rule, data, bounds=lull(0), space="feasible-set").pmax[:, FARM].min() > 0.099
 
 
 @pytest.mark.slow
@@ -87,7 +81,10 @@ def test_a_lower_limit_gives_way_to_its_upper_limit_only_if_it_is_in_the_box():
     [
         ({"bounds": {"pmx": 0.2}}, "pmx"),
         ({"bounds": {"gen_on": (0, 1)}}, "cannot move gen_on"),
-        ({"bounds": {"pmax": (np.zeros(3), 1)}}, r"pmax needs \(lower, upper\), each a number or of shape \(5,\)"),
+        (
+            {"bounds": {"pmax": (np.zeros(3), 1)}},
+            r"pmax needs \(lower, upper\), each a number or of shape \(5,\)",
+        ),
         ({"bounds": {"pmax": np.ones(5)}}, r"pmax needs \(lower, upper\)"),
         ({"bounds": {"pmax": (0, np.inf)}}, "runs from 0 to inf"),
         ({"bounds": {"pmax": (-2, -1)}}, "pmin above pmax throughout the box"),
@@ -99,6 +96,14 @@ def test_bad_input_is_named(settings, message):
         worst_case(lambda pd, qd, **arrays: None, first(), **settings)
 
 
-def test_a_function_that_cannot_see_an_array_of_the_box_gets_a_warning():
-    with pytest.warns(InputWarning, match="vary pmax"), pytest.raises(InputError, match="returned a NoneType"):
-        worst_case(lambda pd, qd: None, first(), bounds={"pmax": 0.2})
+@pytest.mark.parametrize(
+    ("recorded", "settings", "message"),
+    [
+        ({}, {"bounds": {"pmax": 0.2}}, "vary pmax, which the function does not see"),
+        (terms_to_settings([LoadShedding(1e3)]), {"space": "feasible-set"}, "knows only the plain OPF"),
+    ],
+)
+def test_what_the_search_will_ignore_gets_a_warning(recorded, settings, message):
+    # The function's bad result ends the search before it compiles.
+    with pytest.warns(InputWarning, match=message), pytest.raises(InputError, match="returned a NoneType"):
+        worst_case(lambda pd, qd: None, first().replace(settings=recorded), **settings)
