@@ -93,7 +93,7 @@ def _random_scenarios(grid: Any, box: Any, count: int, random: Any) -> dict[str,
     from jaxopf.scenarios import LOADS, in_grid_order
     from jaxopf.stress.bounds import into_box, width
 
-    scenarios = {}
+    scenarios: dict[str, Any] = {}
     for names in (LOADS, *([name] for name in in_grid_order(box.keys() - set(LOADS)))):
         lower, upper = (np.stack([box[name][side] for name in names]) for side in (0, 1))
         share = (random.random((count, 1, 1)) + random.random((count, *lower.shape[:2]))) / 2

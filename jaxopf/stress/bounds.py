@@ -42,7 +42,7 @@ def search_box(bounds: Any, grid: Grid, default: Ranges, argument: str = "bounds
             )
         bounds = {"pd": bounds[:2], "qd": bounds[2:]}
     elif not isinstance(bounds, Mapping):
-        bounds = dict.fromkeys(LOADS, bounds)
+        bounds = dict.fromkeys(LOADS, checked_setting(argument, bounds, float, above=0))
     box = without_masks(default)
     for name, ends in bounds.items():
         require_array_name(name)

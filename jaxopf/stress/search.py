@@ -45,6 +45,7 @@ from jaxopf.stress.bounds import (
     require_ordered_limits,
     search_box,
     start_in_box,
+    without_masks,
 )
 from jaxopf.stress.predictor import Fitted, Predictor, accepted_arrays
 from jaxopf.stress.violation import objective, violation_of
@@ -148,6 +149,7 @@ def worst_case(
             that range, and any other that the starts have moves within theirs. A dict changes that by array:
             (lower, upper), a fraction such as 0.2 for within 20% of the grid's own values, or None to keep
             each start's. A fraction alone, or (pd_min, pd_max, qd_min, qd_max), sets the box of the loads.
+            A Dataset or a Proxy stands for the range of each array in it, or in its training set.
         space: "box" moves the scenario freely, then backs off towards the start until `ac_opf` solves.
             "feasible-set" moves a whole operating point, and penalizes that point's own violation. The
             default is "box", or "feasible-set" in float32.
@@ -189,10 +191,9 @@ def worst_case(
     require_opf(starts.grid, needs_costs=False)
     if make_space is ascent.box:
         require_float64("The OPF of space='box'", ", or give space='feasible-set'")
-    trained = proxy.training_ranges if isinstance(proxy, Fitted) else {}
     if isinstance(proxy, Fitted) and not is_traced(proxy.grid, starts.grid):
         proxy.check_grid(starts.grid)
-    box = search_box(bounds, grid, scenario_ranges(starts.scenarios) | trained)
+    box = search_box(_ranges_of(bounds) or bounds, grid, _ranges_of(starts) | _ranges_of(proxy))
     require_ordered_limits(grid, box, starts.scenarios)
     nominal = {name: getattr(grid, name) for name in box.keys() - starts.scenarios.keys()}
     scenarios = starts.scenarios | {n: jnp.repeat(a[None], len(starts), axis=0) for n, a in nominal.items()}
@@ -258,6 +259,14 @@ def select_space(space: SpaceName, conditioned: bool) -> Callable[..., ascent.Sp
     if not conditioned:
         raise InputError("conditioned=False goes only with space='feasible-set'. Set that too.")
     return ascent.box
+
+
+def _ranges_of(source: Any) -> dict[str, Any]:
+    """Return the ranges of a data set's arrays or of a Proxy's training set. Anything else has none."""
+    if isinstance(source, Dataset):
+        require_samples(source, "bounds")
+        return without_masks(scenario_ranges(source.scenarios))
+    return without_masks(source.training_ranges) if isinstance(source, Fitted) else {}
 
 
 def _terms_of(starts: Dataset, terms: Terms | None, make_space: Any) -> tuple[Term, ...]:

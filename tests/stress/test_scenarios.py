@@ -34,6 +34,13 @@ def test_it_finds_the_worst_wind_and_price_in_the_range_of_the_starts():
 
 
 @pytest.mark.slow
+def test_a_data_set_stands_for_its_ranges():
+    calmer = weather().replace(pmax=weather().pmax - np.array([0, 0.1, 0]))
+    found = worst_case(rule, weather(), bounds=calmer)
+    np.testing.assert_allclose(found.pmax[:, FARM], calmer.pmax[:, FARM].min())
+
+
+@pytest.mark.slow
 def test_the_wind_drops_only_as_far_as_the_load_can_be_served():
     found = worst_case(rule, weather(), bounds=CALM)
     assert found.feasible.all() and np.all((found.pmax[:, FARM] > 0.1) & (found.pmax[:, FARM] < 0.15))

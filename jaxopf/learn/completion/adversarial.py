@@ -31,7 +31,7 @@ def make_adversarial(
     scenarios: Scenarios,
     share: float,
     random: np.random.Generator,
-) -> Scenarios:
+) -> dict[str, np.ndarray]:
     """Return a copy of the scenarios, in which the first `share` are harder for the model.
 
     Each of those moves a random fraction of the way to the worst scenario that is found within `bounds`. That
