@@ -16,6 +16,7 @@ import dataclasses
 from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from jaxopf.batching.rows import segment_sum, take
@@ -34,6 +35,8 @@ FlowLimit = Literal["power", "current"] | None
 _MAX_HEADROOM = 100.0
 # Every generator gets this many p.u. of extra headroom, so that the split is defined when all are at a limit.
 _TINY = 1e-9
+# With less headroom than this at a bus, as in a calm, the shares get no derivative: it would be 1 / headroom.
+_NO_HEADROOM = 1e-6
 # A margin is a fraction of a range of at most this many p.u., so that it stays small for an infinite limit.
 _MAX_Q_RANGE, _MAX_VM_RANGE = 2.0, 0.2
 
@@ -108,7 +111,9 @@ def split_among_generators(grid: Grid, total: ByBus, lower: ByGen, upper: ByGen,
     remainder = take(total - sum_by_bus(grid, start), gen_bus)
     headroom = jnp.where(remainder > 0, upper - start, start - lower)
     weight = zero_out_of_service(grid, jnp.minimum(headroom, _MAX_HEADROOM) + _TINY)
-    return start + remainder * (weight / jnp.maximum(take(sum_by_bus(grid, weight), gen_bus), _TINY))
+    at_bus = take(sum_by_bus(grid, weight), gen_bus)
+    share = weight / jnp.maximum(at_bus, _TINY)
+    return start + remainder * jnp.where(at_bus > _NO_HEADROOM, share, lax.stop_gradient(share))
 
 
 def _with_flow_limit(grid: Grid, flow_limit: FlowLimit) -> Grid:

@@ -99,6 +99,13 @@ def test_generators_share_a_bus_and_break_no_limit_that_it_does_not(total, start
     assert beyond(pg, GRID.pmin, GRID.pmax)[:3].sum() == pytest.approx(beyond(total, 0, 7), abs=1e-7)
 
 
+def test_a_lone_generators_output_does_not_depend_on_its_capacity_even_at_zero():
+    def output(pmax):
+        return split_among_generators(GRID, np.array([0, 0, 2.0, 0]), GRID.pmin, pmax)[4]
+
+    assert not jax.jit(jax.grad(output))(np.array([2, 1, 4, 2, 0.0])).any()
+
+
 def test_each_island_is_balanced_by_the_generators_that_are_off_their_limits():
     pg = jax.jit(balance)(GRID, np.array([2.5, 1, 1, 1, 1]), np.array([4.0, 1, 0.25, 0.25]))
     np.testing.assert_allclose(pg, [2, 1, 2, 0, 0.5], atol=1e-6)
