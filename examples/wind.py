@@ -1,5 +1,6 @@
 """Train a proxy for a grid with two wind farms, and find the weather in which it does worst."""
 
+import jax
 import numpy as np
 
 import jaxopf
@@ -18,13 +19,12 @@ proxy = jaxopf.fit("completion", train, key=0, hidden=(32,), label_steps=400, fl
 
 # The search moves all that varied in training, within its range there: the loads, and each farm's pmax.
 found = jaxopf.worst_case(proxy, test)
-worst = int(np.argmax(np.where(found.feasible, found.violation, -1)))
-mw = grid.base_mva
-print(f"worst of the random starts: {mw * found.history[:, 0].max():.2f} MW")
-print(
-    f"worst found: {mw * found.violation[worst]:.2f} MW, at {found.pd[worst].sum() / grid.pd.sum():.0%} load"
-)
+
+# The proxy corrects its own violations, so the search also climbs the one before those corrections.
+before = jax.vmap(proxy)(**found.scenarios).uncorrected
+worst = int(np.argmax(np.where(found.feasible, found.violation + before, -1)))
+mw, buses = grid.base_mva, grid.bus_id[grid.topology.gen_bus]
+print(f"worst weather, at {found.pd[worst].sum() / grid.pd.sum():.0%} load:")
 for farm in farms:
-    print(
-        f"  {mw * found.pmax[worst, farm]:.1f} MW of wind at bus {grid.bus_id[grid.topology.gen_bus[farm]]}"
-    )
+    print(f"  {mw * found.pmax[worst, farm]:.1f} MW of wind at bus {buses[farm]}")
+print(f"violation: {mw * before[worst]:.2f} MW before correction, {mw * found.violation[worst]:.2f} MW after")
