@@ -1,6 +1,6 @@
 """Every figure of docs/choosing.md: what each proxy gives and costs, beside the exact solver, on one core.
 
-python benchmarks/proxies.py [methods] [outages] [large] [stress] [--work out/proxies]
+python benchmarks/proxies.py [methods] [wind] [outages] [large] [stress] [--work out/proxies]
 
 Data, models and results are kept in the work folder, so the same command resumes. With --untimed it only
 trains and scores, which needs no idle machine; run it again without for the times.
@@ -26,12 +26,18 @@ class Task(NamedTuple):
     test: int
     outages: bool = False
     flow_steps: int = 1000  # the one setting of `completion` that differs by grid: its training budget
+    vary: tuple[str, ...] = ()
+    labels: int | None = None  # how many of the solved training draws are kept, if not all
 
 
 WIDE = {"low": 0.8, "high": 1.2, "noise": 0.2}
 OPFDATA = {"low": 1, "high": 1, "noise": 0.2}
+WIND = {"vary": ("availability", "prices"), "labels": 8000}
 TASKS = {
     "case118": Task("case118_ieee", WIDE, 4000, 4096),
+    "case30 wind": Task("case30_as", WIDE, 8300, 4096, **WIND),
+    "case118 wind": Task("case118_ieee", WIDE, 9900, 4096, **WIND),
+    "case500 wind": Task("case500_goc", WIDE, 12400, 2048, **WIND),
     "case14 N-1": Task("case14_ieee", OPFDATA, 12000, 4096, True),
     "case30 N-1": Task("case30_ieee", OPFDATA, 12000, 4096, True),
     "case57 N-1": Task("case57_ieee", OPFDATA, 12000, 4096, True),
@@ -55,11 +61,13 @@ OTHERS = (
     "lagrangian",
     "two-stage",
 )
+WIND_OTHERS = ("linear", "mlp", "gnn")
 VARIANTS = {
     "completion, hardened": ("completion", {"harden": 0.25}),
     "kt-ac, curvature": ("kt-ac", {"curvature": True}),
 }
-TIMED_OPFS = {"case500 N-1": 256, "case1354": 64, "case1951": 64}  # the exact solver's batch, if not 512
+# The exact solver's batch, if not 512.
+TIMED_OPFS = {"case500 wind": 128, "case500 N-1": 256, "case1354": 64, "case1951": 64}
 RESTORED, STARTS = 256, 64  # test samples that are projected, and that the search starts from
 
 
@@ -81,8 +89,9 @@ class Bench:
         if not path.exists():
             grid, n, key = jaxopf.load_grid(f"pglib_opf_{about.case}"), getattr(about, part), KEYS[part]
             masks = jaxopf.sample_outages(grid, n, key=key) if about.outages else (None, None)
-            loads = jaxopf.sample_loads(grid, n, key=key, **about.sampler)
-            jaxopf.label(grid, *loads, branch_on=masks[0], gen_on=masks[1], solver="jax").save(path)
+            drawn = jaxopf.sample_scenarios(grid, n, key=key, vary=about.vary, **about.sampler)
+            data = jaxopf.label(grid, **drawn, branch_on=masks[0], gen_on=masks[1], solver="jax")
+            (data[: about.labels] if part == "train" else data).save(path)
         return jaxopf.load_dataset(path)
 
     def proxy(self, task: str, method: str, seed: int):
@@ -109,33 +118,40 @@ class Bench:
             report = jaxopf.evaluate(proxy, test, redispatch=False)
             scores = {"labels": proxy.info["samples"], "feasible": 100 * report.feasible}
             scores |= {"gap": report.mean["gap"], "violation": report.quantile(1)["violation"]}
-            if task == "case118":
+            if task == "case118" or TASKS[task].vary:
                 scores["restored"] = jaxopf.evaluate(proxy, test[:RESTORED]).mean["delta_c"]
             return scores
 
         row |= self.kept(f"{name} score", score)
-        timed = self.timed and seed == SEEDS[0]
+        timed = self.timed and seed == SEEDS[0] and (method == "completion" or task == "case118")
         return row | (self.kept(f"{name} time", lambda: self.time(task, proxy, row)) if timed else {})
 
     def time(self, task: str, proxy, row: dict) -> dict:
-        """`dispatch` against `jit(vmap(ac_opf))` in turn, on all the test draws, with a solution or not."""
-        test, count = self.data(task, "test"), TIMED_OPFS.get(task, 512)
-        order = np.argsort(
-            np.concatenate(
-                [np.setdiff1d(np.arange(TASKS[task].test), test.unsolved.index), test.unsolved.index]
-            )
-        )
-        drawn = {k: np.concatenate([v, getattr(test.unsolved, k)])[order] for k, v in test.scenarios.items()}
+        """Time all the test draws in their order, and for `completion` the solvable ones alone too."""
+        test = self.data(task, "test")
+        solved = np.setdiff1d(np.arange(TASKS[task].test), test.unsolved.index)
+        order = np.argsort(np.concatenate([solved, test.unsolved.index]))
+        failed = test.unsolved.scenarios
+        drawn = {name: np.concatenate([rows, failed[name]])[order] for name, rows in test.scenarios.items()}
+        times = self.race(task, proxy, row, drawn, order < len(test))
+        if proxy.method.name == "completion" and len(test.unsolved):
+            alone = self.race(task, proxy, row, jax.device_get(test.scenarios), np.ones(len(test), bool))
+            times["solvable speed-up"] = alone["speed-up"]
+        return times
+
+    def race(self, task: str, proxy, row: dict, drawn: dict, solvable) -> dict:
+        """`dispatch` against `jit(vmap(ac_opf))`, in turn."""
+        count = TIMED_OPFS.get(task, 512)
         few = {name: rows[:count] for name, rows in drawn.items()}
         # Where most predictions fail, a short batch says as much.
         own = drawn if row["feasible"] > 50 else few
         runs = {
             "dispatch": lambda: jaxopf.dispatch(proxy, **own),
-            "exact": lambda: exact_solver()(test.grid, few),
+            "exact": lambda: exact_solver()(proxy.grid, few),
         }
         safe, _ = (jax.block_until_ready(run()) for run in runs.values())
-        solvable = (order < len(test))[: len(own["pd"])]
-        assert np.asarray(safe.converged)[solvable].all(), "dispatch must solve all that ac_opf solves"
+        missed = solvable[: len(own["pd"])] & ~np.asarray(safe.converged)
+        assert not missed.any(), "dispatch must solve all that ac_opf solves"
         seconds = race(runs, rounds=3)
         times = {
             "dispatch, ms": 1e3 * seconds["dispatch"] / len(own["pd"]),
@@ -171,6 +187,7 @@ HEADINGS = {
     "violation": "Worst violation, p.u.",
     "exact, ms": "`ac_opf`, ms",
     "speed-up": "`dispatch`, speed-up",
+    "solvable speed-up": "The same, if solvable",
     "worst": "Worst found, p.u.",
     "median": "Median, p.u.",
     "broken": "Searches that break a limit, %",
@@ -181,16 +198,18 @@ def show(title: str, rows) -> None:
     """A Markdown table of (name, a result for each seed). A cell is the range over the seeds."""
     print(f"\n{title}\n")
     for index, (name, results) in enumerate(rows):
-        columns = [column for column in HEADINGS if column in results[0]]
         if not index:
+            columns = [column for column in HEADINGS if column in results[0]]
             print(
                 "| | " + " | ".join(HEADINGS[c] for c in columns) + " |\n" + "|---" * (1 + len(columns)) + "|"
             )
         cells = []
         for column in columns:
-            digits = {"labels": 6, "feasible": 4, "training": 3, "speed-up": 3}.get(column, 2)
+            digits = {"labels": 6, "feasible": 4, "training": 3, "speed-up": 3, "solvable speed-up": 3}.get(
+                column, 2
+            )
             values = [result[column] for result in results if column in result]
-            ends = (f"{float(f'{end(values):.{digits}g}'):g}" for end in (min, max))
+            ends = (f"{float(f'{end(values):.{digits}g}'):g}" for end in (min, max) if values)
             cells.append(" to ".join(dict.fromkeys(ends)).replace("nan", "-"))
         print(f"| {name} | " + " | ".join(cells) + " |", flush=True)
 
@@ -202,6 +221,12 @@ def tables(bench: Bench) -> dict:
     stressed = ("physics-net", "completion", "completion, hardened")
     return {
         "methods": ((f"`{method}`", seeds("case118", method)) for method in ("completion", *OTHERS)),
+        "wind": (
+            (f"{task}, `{method}`", seeds(task, method))
+            for task, about in TASKS.items()
+            if about.vary
+            for method in ("completion", *WIND_OTHERS)
+        ),
         "outages": ((task, seeds(task)) for task, about in TASKS.items() if about.outages),
         "large": ((task, seeds(task)) for task in ("case1354", "case1951")),
         "stress": (
@@ -213,7 +238,9 @@ def tables(bench: Bench) -> dict:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("tables", nargs="*", help="any of methods, outages, large and stress; by default all")
+    parser.add_argument(
+        "tables", nargs="*", help="any of methods, wind, outages, large and stress; by default all"
+    )
     parser.add_argument("--work", type=Path, default=Path("out/proxies"))
     parser.add_argument("--untimed", action="store_true")
     parser.add_argument("--seeds", type=int, default=len(SEEDS), help="only the first is timed")

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -24,6 +25,15 @@ DUAL |= dict.fromkeys(("mu_sf", "mu_st", "mu_angle"), "branch")
 TERM_OUTPUTS = dict.fromkeys(("pd_shed", "qd_shed", "vm_excess", "bs"), "bus")
 TERM_OUTPUTS |= dict.fromkeys(("pg_excess", "qg_excess"), "gen")
 TERM_OUTPUTS |= dict.fromkeys(("rate_excess", "angle_excess", "tap", "shift"), "branch")
+# The Grid's lower and upper limit for each kind of soft limit. A rating has no lower one.
+SOFT_LIMITS = {
+    "pg": ("pmin", "pmax"),
+    "qg": ("qmin", "qmax"),
+    "vm": ("vmin", "vmax"),
+    "rate": (None, "rate"),
+    "angle": ("angmin", "angmax"),
+}
+SIGNED_EXCESSES = ("pg", "qg", "vm")  # their excess is negative below the lower limit
 
 
 class Status(enum.IntEnum):
@@ -214,6 +224,18 @@ def with_controls(grid: Grid, fields: Mapping[str, Any]) -> Grid:
     if fields.get("pd_shed") is not None and fields.get("qd_shed") is not None:
         changes |= {"pd": grid.pd - fields["pd_shed"], "qd": grid.qd - fields["qd_shed"]}
     return dataclasses.replace(grid, **{name: new for name, new in changes.items() if new is not None})
+
+
+def paid_limits(grid: Grid, solution: Solution) -> dict[str, Array]:
+    """Return the Grid's soft limits by name, each moved by the excess that the solution pays for."""
+    limits = {}
+    for name, (lower, upper) in SOFT_LIMITS.items():
+        if (excess := getattr(solution, f"{name}_excess")) is not None:
+            limits[upper] = getattr(grid, upper) + jnp.maximum(excess, 0)
+            if lower:
+                below = jnp.minimum(excess, 0) if name in SIGNED_EXCESSES else -excess
+                limits[lower] = getattr(grid, lower) + below
+    return limits
 
 
 @jax.tree_util.register_dataclass

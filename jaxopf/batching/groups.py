@@ -47,9 +47,10 @@ def in_rounds(
 ) -> T:
     """Update a state in up to `count` rounds, starting with round 0, and return the last state.
 
-    `update(state, inputs, round)` returns the new state, and the number of the next round that it needs, which
-    must be a later one. Under `vmap`, the samples that need a round are gathered into groups of `width`, and
-    the others cost nothing. A group shares its `round`, so a `lax.cond` on that runs only one branch.
+    `update(state, inputs, round)` returns the new state, and the number of the next round that it needs,
+    which must be a later one. Under `vmap`, the samples that need a round are gathered into groups of
+    `width`, and the others cost nothing. A group shares its `round`, so a `lax.cond` on that runs only one
+    branch.
     """
 
     def run(state: T, inputs: Any, round_: Array) -> tuple[T, Array]:
@@ -58,26 +59,24 @@ def in_rounds(
 
     def masked(state: T, inputs: Any) -> T:
         def run_or_keep(last: tuple[T, Array], round_: Array) -> tuple[Any, None]:
-            return jax.tree.map(
-                partial(jnp.where, last[1] == round_), run(last[0], inputs, round_), last
-            ), None
+            is_due = last[1] == round_
+            return jax.tree.map(partial(jnp.where, is_due), run(last[0], inputs, round_), last), None
 
         return lax.scan(run_or_keep, (state, jnp.zeros((), int)), jnp.arange(count))[0][0]
 
     @custom_vmap
     def skipping(state: T, inputs: Any) -> T:
-        start = state, jnp.zeros((), int)
-        return lax.while_loop(
-            lambda last: last[1] < count, lambda last: run(last[0], inputs, last[1]), start
-        )[0]
+        def run_due(last: tuple[T, Array]) -> tuple[T, Array]:
+            return run(last[0], inputs, last[1])
+
+        return lax.while_loop(lambda last: last[1] < count, run_due, (state, jnp.zeros((), int)))[0]
 
     @skipping.def_vmap
     def run_batch(size: int, mapped: list[Any], state: Any, inputs: Any) -> tuple[Any, Any]:
-        # A CPU scatters one row at a time, and at a fixed cost. So each sample's state is packed into one row,
-        # whose last entry is the round that is due.
-        pack, unpack = _packing(
-            (jax.tree.map(lambda flag, a: a.sum(0, a.dtype) if flag else a, mapped[0], state), 0)
-        )
+        # A CPU scatters one row at a time, and at a fixed cost. So each sample's state is packed into one
+        # row, whose last entry is the round that is due.
+        one_state = jax.tree.map(lambda flag, a: a.sum(0, a.dtype) if flag else a, mapped[0], state)
+        pack, unpack = _packing((one_state, 0))  # only its shapes and types count
         start = _map_rows(lambda state: pack((state, 0)), state, mapped[0], jnp.arange(size))
 
         def run_round(table: Array) -> Array:
@@ -103,9 +102,8 @@ def _map_rows(function: Callable[[Any], T], tree: Any, mapped: Any, rows: Array)
     picked = jax.tree.map(
         lambda flag, leaf: leaf.at[rows].get(mode="promise_in_bounds") if flag else leaf, mapped, tree
     )
-    return jax.vmap(function, (jax.tree.map(lambda flag: 0 if flag else None, mapped),), axis_size=len(rows))(
-        picked
-    )
+    axes = jax.tree.map(lambda flag: 0 if flag else None, mapped)
+    return jax.vmap(function, (axes,), axis_size=len(rows))(picked)
 
 
 def _packing(like: Any) -> tuple[Callable[[Any], Array], Callable[[Array], Any]]:
@@ -118,7 +116,9 @@ def _packing(like: Any) -> tuple[Callable[[Any], Array], Callable[[Array], Any]]
 
     def unpack(vector: Array) -> Any:
         parts = zip(jnp.split(vector, ends), leaves, strict=True)
-        return structure.unflatten([part.reshape(leaf.shape).astype(leaf.dtype) for part, leaf in parts])
+        return jax.tree.unflatten(
+            structure, [part.reshape(leaf.shape).astype(leaf.dtype) for part, leaf in parts]
+        )
 
     return pack, unpack
 
@@ -133,7 +133,9 @@ def _differentiated_as(plain: Callable[..., T], fast: Callable[..., T]) -> Calla
         nonzero = {k: t for k, t in enumerate(jax.tree.leaves(tangents)) if type(t) is not SymbolicZero}
 
         def of_varied(varied: dict[int, Array]) -> T:
-            return plain(*structure.unflatten([varied.get(k, leaf) for k, leaf in enumerate(leaves)]))
+            return plain(
+                *jax.tree.unflatten(structure, [varied.get(k, leaf) for k, leaf in enumerate(leaves)])
+            )
 
         return jax.jvp(of_varied, ({k: leaves[k] for k in nonzero},), (nonzero,))
 

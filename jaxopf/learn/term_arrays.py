@@ -1,4 +1,4 @@
-"""The built-in terms of an OPF as plain arrays, which a model's state can hold, and a point's cost under them.
+"""An OPF's built-in terms as plain arrays, which a model's state can hold, and a point's cost under them.
 
     terms["prices"][name]     For "pd_shed" and each kind of soft limit, such as "rate": each element's price
                               in $/h for each p.u. or radian. It is infinite where the constraint is hard.
@@ -19,21 +19,13 @@ from jax import Array
 from jaxopf.grid import Grid
 from jaxopf.physics.energized import energized
 from jaxopf.physics.limits import Violations
-from jaxopf.solution import TERM_OUTPUTS, Solution, as_solved
+from jaxopf.solution import SIGNED_EXCESSES, SOFT_LIMITS, TERM_OUTPUTS, Solution, as_solved, paid_limits
 from jaxopf.solve.opf.model.terms.soft_constraints import LOWEST_VM, LoadShedding, SoftLimits
 from jaxopf.solve.opf.model.terms.term import Term
 
 TermArrays = Mapping[str, Any]
 
 CONTROLS = ("pd_shed", "tap", "shift", "bs")
-# The Grid's lower and upper limit for each kind of soft limit. A rating has no lower one.
-SOFT_LIMITS = {
-    "pg": ("pmin", "pmax"),
-    "qg": ("qmin", "qmax"),
-    "vm": ("vmin", "vmax"),
-    "rate": (None, "rate"),
-    "angle": ("angmin", "angmax"),
-}
 _PRICED_IN_MEGAWATTS = ("pd_shed", "pg", "qg", "rate")
 
 
@@ -68,7 +60,7 @@ def soft_prices(terms: TermArrays) -> dict[str, Array]:
 
 
 def control_limits(grid: Grid, terms: TermArrays) -> dict[str, tuple[Array, Array]]:
-    """Return the lower and upper limits of each control that the terms have. They are equal where it is fixed."""
+    """Return the lower and upper limits of each control of the terms. They are equal where it is fixed."""
     limits = {}
     if (price := terms.get("prices", {}).get("pd_shed")) is not None:
         most = jnp.where(jnp.isfinite(price) & (grid.pd > 0) & grid.topology.bus_on, grid.pd, 0)
@@ -82,7 +74,7 @@ def control_limits(grid: Grid, terms: TermArrays) -> dict[str, tuple[Array, Arra
 
 
 def control_fields(grid: Grid, controls: Mapping[str, Array]) -> dict[str, Array]:
-    """Return the Solution's fields for these controls: they, and the reactive load that goes with `pd_shed`."""
+    """Return these controls as a Solution's fields, with the reactive load that goes with `pd_shed`."""
     if "pd_shed" not in controls:
         return dict(controls)
     return {**controls, "qd_shed": controls["pd_shed"] * grid.qd / jnp.where(grid.pd > 0, grid.pd, 1)}
@@ -104,17 +96,9 @@ def plain_scenario(grid: Grid, point: Solution) -> dict[str, Array]:
 
     Its controls are fixed, and each limit is widened by the excess that it pays for.
     """
-    solved, arrays = as_solved(grid, point), {}
-    for name, (lower, upper) in SOFT_LIMITS.items():
-        if (amount := getattr(point, f"{name}_excess")) is not None:
-            arrays[upper] = getattr(grid, upper) + jnp.abs(amount)
-            arrays |= {lower: getattr(grid, lower) - jnp.abs(amount)} if lower else {}
-    changed = (
-        name
-        for name in ("pd", "qd", "tap", "shift", "bs")
-        if getattr(solved, name) is not getattr(grid, name)
-    )
-    return arrays | {name: getattr(solved, name) for name in changed}
+    solved, controlled = as_solved(grid, point), ("pd", "qd", "tap", "shift", "bs")
+    changed = [name for name in controlled if getattr(solved, name) is not getattr(grid, name)]
+    return paid_limits(grid, point) | {name: getattr(solved, name) for name in changed}
 
 
 def priced(grid: Grid, terms: TermArrays, point: Solution, violations: Violations) -> Solution:
@@ -122,12 +106,12 @@ def priced(grid: Grid, terms: TermArrays, point: Solution, violations: Violation
 
     `violations` are those of the point on `grid` with all its limits.
     """
-    fields, amounts = {}, {"pd_shed": point.pd_shed}
+    fields: dict[str, Array] = {}
+    amounts: dict[str, Any] = {"pd_shed": point.pd_shed}
     for name, price in soft_prices(terms).items():
-        amounts[name] = jnp.where(
-            jnp.isfinite(price), getattr(violations, {"rate": "flow"}.get(name, name)), 0
-        )
-        below = name in ("pg", "qg", "vm") and getattr(point, name) < getattr(grid, SOFT_LIMITS[name][0])
+        excess = violations.flow if name == "rate" else getattr(violations, name)
+        amounts[name] = jnp.where(jnp.isfinite(price), excess, 0)
+        below = name in SIGNED_EXCESSES and getattr(point, name) < getattr(grid, str(SOFT_LIMITS[name][0]))
         fields[f"{name}_excess"] = jnp.where(below, -1, 1) * amounts[name]
     costs = (jnp.where(jnp.isfinite(p), p, 0) @ amounts[name] for name, p in terms["prices"].items())
     return point.replace(**fields, terms_cost=sum(costs, jnp.zeros((), point.pg.dtype)))

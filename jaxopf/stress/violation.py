@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxopf.grid import Grid
 from jaxopf.physics.limits import has_couplings
 from jaxopf.physics.physical_layer import LimitViolations, physical_layer
-from jaxopf.solution import TERM_OUTPUTS, Prediction, Solution, as_solved
+from jaxopf.solution import TERM_OUTPUTS, Prediction, Solution, as_solved, paid_limits
 from jaxopf.solve.inputs import Start
 from jaxopf.solve.power_flow.solver import power_flow_at
 from jaxopf.stress.predictor import set_points
@@ -21,8 +21,6 @@ from jaxopf.stress.predictor import set_points
 # flow's tolerance, and far below any violation that matters.
 _TIE_BREAK = 1e-4
 _GENERATOR_LIMITS = frozenset(("pmin", "pmax", "qmin", "qmax"))
-# The (lower, upper) limits that each signed excess of a Solution passes.
-_SOFT_BOUNDS = {"vm_excess": ("vmin", "vmax"), "pg_excess": ("pmin", "pmax"), "qg_excess": ("qmin", "qmax")}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -60,7 +58,8 @@ def violation_of(
         prediction = power_flow_at(grid, set_points(prediction, grid), flow_start)
         solved = prediction.converged
     dispatch = {"pg": set_points(prediction, grid).pg, "qg": prediction.qg} if by_generator else {}
-    broken = physical_layer(_soften_limits(grid, chosen), prediction.vm, prediction.va, **dispatch).broken
+    widened = grid.replace(**paid_limits(grid, chosen))
+    broken = physical_layer(widened, prediction.vm, prediction.va, **dispatch).broken
     valid = solved & jnp.isfinite(broken.total)
     by_limit = jax.tree.map(lambda part: jnp.where(valid, part, 0), broken)
     return jnp.where(valid, broken.total, jnp.inf), by_limit
@@ -84,17 +83,3 @@ def _term_outputs(prediction: Any) -> Any:
     flow = getattr(prediction, "flow", None)
     own = {name: value for name in TERM_OUTPUTS if (value := getattr(prediction, name, None)) is not None}
     return SimpleNamespace(**{name: getattr(flow, name, None) for name in TERM_OUTPUTS} | own)
-
-
-def _soften_limits(grid: Grid, paid: Any) -> Grid:
-    """Return the grid with each soft limit moved by the excess that is paid for, from `_term_outputs`."""
-    limits = {}
-    for name, (lower, upper) in _SOFT_BOUNDS.items():
-        if (signed := getattr(paid, name)) is not None:
-            limits[lower] = getattr(grid, lower) + jnp.minimum(signed, 0)
-            limits[upper] = getattr(grid, upper) + jnp.maximum(signed, 0)
-    if paid.rate_excess is not None:
-        limits["rate"] = grid.rate + paid.rate_excess
-    if paid.angle_excess is not None:
-        limits |= {"angmin": grid.angmin - paid.angle_excess, "angmax": grid.angmax + paid.angle_excess}
-    return grid.replace(**limits)

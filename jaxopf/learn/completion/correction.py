@@ -210,7 +210,8 @@ def step_into_limits(
         length = refine_length(step, direction, refine_length(step, direction, jnp.zeros((), step.dtype)))
         return step + length * direction, direction, descent
 
-    # A loop of traced length has no reverse-mode derivative, so this one skips its surplus blocks of iterations.
+    # A loop of traced length has no reverse-mode derivative, so this one skips its surplus blocks of
+    # iterations.
     def iterate_or_skip(block: Array, carry: tuple[Step, Step, Step]) -> tuple[Step, Step, Step]:
         wanted = block < 2 ** jnp.minimum(earlier_steps, _MAX_DOUBLINGS)
         return lax.cond(

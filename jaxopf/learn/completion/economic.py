@@ -1,14 +1,15 @@
 """The economic step: an OPF on the linearized power flow, with the scenario's own costs and limits.
 
 Where costs are linear, the optimal pg jumps as two prices cross, and no network predicts that well. But nodal
-prices change smoothly. So a model whose data has varying costs or limits, or terms, is *economic*: its network
-also predicts multipliers, and its first rounds solve, in the notation of `correction.py`,
+prices change smoothly. So a model whose data has varying costs or limits, or terms, is *economic*: its
+network also predicts multipliers, and its first rounds solve, in the notation of `correction.py`,
 
-    minimize  cost_step * cost(d) + sum(target_weight * (d - t)^2) / 2    subject to  d in S,  lower <= d <= upper.
+    minimize    cost_step * cost(d) + sum(target_weight * (d - t)^2) / 2
+    subject to  d in S,  lower <= d <= upper.
 
-The cost decides the dispatch. The targets t decide what the linear model cannot, such as the voltages that make
-the losses least. The multipliers of "d in S" are the nodal prices, in other units. Starting from good ones,
-Douglas-Rachford splitting needs few iterations.
+The cost decides the dispatch. The targets t decide what the linear model cannot, such as the voltages that
+make the losses least. The multipliers of "d in S" are the nodal prices, in other units. Starting from good
+ones, Douglas-Rachford splitting needs few iterations.
 
 A soft limit is no constraint here. Its price is part of the cost.
 """
@@ -71,6 +72,7 @@ class Costs(NamedTuple):
 
 def costs_at(linear: Linearization, grid: Grid, values: Float[Array, "monitored"]) -> Costs:
     """Return the costs of a step from these standardized monitored quantities."""
+    assert linear.cost_unit is not None
     layout, at = linear.layout, linear.mean + linear.scale * values
     per_step, ones = linear.scale / linear.cost_unit, jnp.ones_like(at)
 
@@ -87,10 +89,8 @@ def costs_at(linear: Linearization, grid: Grid, values: Float[Array, "monitored"
     line_slopes = line_ends = None
     if grid.lines_p.shape[1]:
         lines = by_quantity(grid.lines_p)
-        line_slopes, line_ends = (
-            lines[..., 1] * per_step[:, None],
-            (_line_ends(lines) - at[:, None]) / linear.scale[:, None],
-        )
+        line_slopes = lines[..., 1] * per_step[:, None]
+        line_ends = (_line_ends(lines) - at[:, None]) / linear.scale[:, None]
     excess_price = layout.excess_prices(grid)
     excess_price = None if excess_price is None else excess_price[linear.rows] * per_step
     convex = jnp.maximum(curvature, 0) * linear.scale * per_step
@@ -127,6 +127,7 @@ class Plan(NamedTuple):
 
 def scenario_cost_step(linear: Linearization, cost_step: Array, multipliers: Step) -> Array:
     """Return the cost's weight for a scenario with these multipliers."""
+    assert linear.typical_multiplier is not None
     squared_level = total(multipliers**2) / (len(multipliers) * linear.typical_multiplier**2)
     return linear.cast(
         cost_step * jnp.maximum(squared_level, _MIN_PRICE_LEVEL**2) ** (-_PRICE_LEVEL_POWER / 2)
@@ -147,10 +148,8 @@ def economic_step(
 
     The step lies in S, but may miss its bounds slightly on either side.
     """
-    pull, shrink = (
-        target_weight * target - cost_step * costs.slope,
-        1 / (1 + target_weight + cost_step * costs.curvature),
-    )
+    pull = target_weight * target - cost_step * costs.slope
+    shrink = 1 / (1 + target_weight + cost_step * costs.curvature)
 
     def unbounded(step: Step) -> Step:
         if costs.line_slopes is None or costs.line_ends is None:
@@ -186,7 +185,7 @@ def initial_parameters(linear: Linearization, grid: Grid) -> StepParameters:
 
 @jax.jit
 def typical_cost_step(linear: Linearization, grid: Grid) -> Float[Array, ""]:
-    """Return the root-mean-square cost in $/h of one standardized unit of a monitored pg, at the mean label."""
+    """Return the root-mean-square cost in $/h of a standardized unit of monitored pg, at the mean label."""
     pg = linear.mean_quantities[: grid.n_gen]
     slopes = jax.grad(lambda pg: cost_curve(grid.cost_p, grid.lines_p, pg).sum())(pg)
     by_row = slopes.at[linear.rows].get(mode="fill", fill_value=0) * linear.scale

@@ -47,9 +47,8 @@ def fit_further(
     )
     mean, deviation = values.mean(0), np.maximum(values.std(0), MIN_DEVIATION)
     projection = _principal_axes((values - mean) / deviation, _MAX_FURTHER_COMPONENTS) / deviation[:, None]
-    return {"entries": entries, "mean": mean, "projection": projection.astype(dtype)}, (
-        values - mean
-    ) @ projection
+    further = {"entries": entries, "mean": mean, "projection": projection.astype(dtype)}
+    return further, (values - mean) @ projection
 
 
 def further_components(further: dict[str, Any], grid: Grid) -> Float[Array, "component"]:

@@ -16,7 +16,7 @@ from jaxopf.learn.networks import Weights
 
 def _kinds(linear: Linearization, grid: Grid) -> dict[str, list[str]]:
     """Return the kinds of quantity that buses, generators and branches have."""
-    present = [kind for kind, rows in linear.layout.index(grid)._asdict().items() if len(rows)]
+    present = [kind for kind, rows in linear.layout.indices(grid)._asdict().items() if len(rows)]
     return {axis: [kind for kind in present if getattr(AXES, kind) == axis] for axis in GraphOutputs._fields}
 
 
@@ -38,10 +38,8 @@ def initialize_graph_model(linear: Linearization, grid: Grid, key: Array) -> Wei
 def apply_graph_model(weights: Weights, linear: Linearization, grid: Grid) -> Float[Array, "output"]:
     """Return the network's part of the outputs, for the scenario that the grid carries."""
     assert linear.graph is not None
-    outputs, count = (
-        _model(linear, grid).apply(weights, graph_inputs(linear.graph, grid)),
-        _outputs_per_quantity(linear),
-    )
+    outputs = _model(linear, grid).apply(weights, graph_inputs(linear.graph, grid))
+    count = _outputs_per_quantity(linear)
 
     def by_quantity(output: int) -> Array:
         parts = {

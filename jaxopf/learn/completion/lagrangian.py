@@ -1,8 +1,8 @@
 """How the gradient of the OPF's Lagrangian at an operating point differs from that of the linear model.
 
-Let w be the price of each monitored quantity y: its marginal cost, plus the multiplier of its limit. The linear
-model takes the gradient of w'y by the set-points x to be that at the mean label. But the marginal losses, for
-one, change with the flows. To follow them without another linear solve, let
+Let w be the price of each monitored quantity y: its marginal cost, plus the multiplier of its limit. The
+linear model takes the gradient of w'y by the set-points x to be that at the mean label. But the marginal
+losses, for one, change with the flows. To follow them without another linear solve, let
 
     L(v) = w'y(v) - p's(v),
 
@@ -28,6 +28,7 @@ def _gradient(
     linear: Linearization, grid: Grid, point: Solution, prices: Prices, voltages: Voltages, linear_flows: bool
 ) -> Voltages:
     """Return grad L at the voltages (va, vm). `point` supplies the generation and the controls."""
+    assert linear.by_injection is not None
     nodal = linear.by_injection @ prices
 
     def lagrangian(voltages: Voltages) -> Array:

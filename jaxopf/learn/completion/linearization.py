@@ -6,10 +6,10 @@ set-points can cause. So y splits into two parts:
 
     y = Q Q' y + offset.
 
-The set-points control the first part. The offset follows from the scenario, and is estimated from the features
-by ridge regression. Two more regressions give a first estimate of the targets, which the network refines, and
-of the voltages, from which the first power flow starts. `linearize.py` computes all this, and training changes
-none of it.
+The set-points control the first part. The offset follows from the scenario, and is estimated from the
+features by ridge regression. Two more regressions give a first estimate of the targets, which the network
+refines, and of the voltages, from which the first power flow starts. `linearize.py` computes all this, and
+training changes none of it.
 """
 
 from typing import Any, NamedTuple
@@ -69,7 +69,8 @@ class Linearization(NamedTuple):
         terms: The terms of the OPF, or None in a legacy model.
         further: The principal components of the arrays that vary besides loads and outages, if any do.
         cost_unit: The cost in $/h that counts as 1 in `economic.py`. None unless the model is economic.
-        typical_multiplier: In such a model, the median over the labels of their multipliers' root mean square.
+        typical_multiplier: In such a model, the median over the labels of their multipliers' root mean
+            square.
         graph: The scales of a graph network's inputs, if the model has one.
     """
 
@@ -148,7 +149,7 @@ class Linearization(NamedTuple):
         return jnp.where(finite, (jnp.where(finite, selected, 0) - self.mean) / self.scale, selected)
 
     def features(self, grid: Grid) -> Float[Array, "feature"]:
-        """Return the principal components of the loads and of other arrays, then a flag for each of `outages`."""
+        """Return the principal components of the loads and other arrays, then the flags of `outages`."""
         is_out = jnp.concatenate([grid.branch_on, grid.gen_on])[self.outages] == 0
         loads = self.cast(jnp.concatenate([grid.pd, grid.qd]) - self.mean_loads) @ self.load_projection
         others = [further_components(self.further, grid)] if self.further else []

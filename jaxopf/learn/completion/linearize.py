@@ -50,7 +50,7 @@ def linearize(train: Dataset) -> tuple[Linearization, SupervisedSamples]:
 
     # Choose the monitored quantities.
     grid, point = _typical_point(train)
-    layout = Layout(flow_directions(optima.pf + 1j * optima.qf), term_arrays(grid, train.terms))
+    layout = Layout(jnp.asarray(flow_directions(optima.pf + 1j * optima.qf)), term_arrays(grid, train.terms))
     monitored = choose_monitored(train, grid, layout)
     values, scale, n_set_points = monitored.values, monitored.scale, monitored.n_set_points
 
@@ -58,10 +58,8 @@ def linearize(train: Dataset) -> tuple[Linearization, SupervisedSamples]:
     is_out = features.outage_flags(train, grid)
     most_out = int(is_out[:, : grid.n_branch].sum(1).max())
     found = find_sensitivities(grid, layout, point, monitored.rows, n_set_points, with_flows=most_out > 0)
-    by_injection, by_set_point = (
-        found.monitored.by_injection.T / scale,
-        found.monitored.by_set_point / scale[:, None],
-    )
+    by_injection = found.monitored.by_injection.T / scale
+    by_set_point = found.monitored.by_set_point / scale[:, None]
     by_set_point[:n_set_points] = np.diag(1 / scale[:n_set_points])  # also where an element is dead
     basis, triangle = np.linalg.qr(by_set_point)
     voltage_by_set_point = scale[:n_set_points, None] * found.voltages.by_set_point.T
@@ -108,9 +106,9 @@ def linearize(train: Dataset) -> tuple[Linearization, SupervisedSamples]:
         outputs, binding = np.hstack([outputs, multipliers]), np.hstack([binding, 0 * binding])
         linear = linear._replace(
             typical_multiplier=np.median(np.sqrt(np.mean(multipliers**2, axis=1))) + MIN_DEVIATION,
-            loss_weight=np.concatenate([linear.loss_weight, np.ones_like(linear.loss_weight)]),
+            loss_weight=jnp.concatenate([linear.loss_weight, jnp.ones_like(linear.loss_weight)]),
         )
-    linear = linear._replace(target_fit=ridge_fit(_RIDGE, components, outputs).astype(dtype))
+    linear = linear._replace(target_fit=jnp.asarray(ridge_fit(_RIDGE, components, outputs).astype(dtype)))
     return linear, jax.tree.map(np.float32, SupervisedSamples._make([inputs, outputs, binding]))
 
 

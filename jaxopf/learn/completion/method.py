@@ -48,7 +48,8 @@ class Completion(Method):
             need one or two.
         harden: The share of the new scenarios that are made adversarial: the worst-case search moves their
             loads, within the range of the data.
-        network: "dense" is `model`, on principal components. "graph" is the graph network of the method `gnn`.
+        network: "dense" is `model`, on principal components. "graph" is the graph network of the method
+            `gnn`.
     """
 
     name = "completion"
@@ -72,7 +73,7 @@ class Completion(Method):
         return Perceptron((inputs, *self.hidden, outputs), rngs)
 
     def _factory(self, linear: Linearization) -> ModelFactory:
-        """Return the factory of a model with an input for each feature and the outputs of `predict_outputs`."""
+        """Return the factory of a model from the features to the outputs of `predict_outputs`."""
         return ModelFactory(self, len(linear.offset_fit), linear.target_fit.shape[1])
 
     def fit(self, train: Dataset, key: Array, progress: bool = False) -> Proxy:

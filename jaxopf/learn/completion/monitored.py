@@ -63,7 +63,7 @@ def choose_monitored(train: Dataset, typical_grid: Grid, layout: Layout) -> Moni
         (train.scenarios, train.solution),
         chunk_size(16),
     )
-    index, types = layout.index(typical_grid), jax.device_get(_bus_types(typical_grid))
+    index, types = layout.indices(typical_grid), jax.device_get(_bus_types(typical_grid))
     spread = np.ptp(values, axis=0)
     set_points = _set_points(typical_grid, index, types, (to_lower + to_upper > 0).any(0), spread)
     chosen = np.minimum(to_lower, to_upper).min(0) <= _NEAR_LIMIT * spread + MIN_DEVIATION
@@ -98,8 +98,8 @@ def _set_points(
 ) -> np.ndarray:
     """Return the indices of the set-points among all quantities.
 
-    `has_range` marks the quantities whose limits differ in some sample, and `spread` is the range of each one's
-    labels.
+    `has_range` marks the quantities whose limits differ in some sample, and `spread` is the range of each
+    one's labels.
     """
     topology, can_vary = grid.topology, has_range | (spread > FEASIBLE)
     # The power flow finds a slack's pg, and from it or from the power sent, the pg at a DC line's other end.

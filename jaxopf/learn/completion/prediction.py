@@ -39,8 +39,8 @@ _SMALL_GRID_GROUP, _LARGE_GRID_GROUP = 4, 1
 _LARGE_GRID_BUSES = 1000
 # The last economic round runs if the cost of the iterate's misses is above this share of the whole cost.
 _WORTH_A_ROUND = 1e-3
-# A round has stalled if it leaves both this violation in p.u., and this share of the one before. In validation
-# nearly all such scenarios had no solution, and further rounds made none feasible.
+# A round has stalled if it leaves both this violation in p.u., and this share of the one before. In
+# validation nearly all such scenarios had no solution, and further rounds made none feasible.
 _HOPELESS, _STALLED = 0.2, 0.7
 
 
@@ -105,8 +105,8 @@ def _initial_iterate(
 ) -> tuple[Problem, Iterate]:
     """Run the network. Return the problem, and the input of round 0.
 
-    That holds linear estimates of the monitored quantities and of the voltages. No power flow runs here, so its
-    other entries are zero.
+    That holds linear estimates of the monitored quantities and of the voltages. No power flow runs here, so
+    its other entries are zero.
     """
     features, layout = linear.features(grid), linear.layout
     targets, multipliers = jnp.split(

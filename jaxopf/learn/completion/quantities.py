@@ -72,7 +72,7 @@ class Layout(NamedTuple):
     terms: TermArrays
     coupled: bool = True
 
-    def index(self, grid: Grid) -> Parts:
+    def indices(self, grid: Grid) -> Parts:
         """Return the indices of each kind of quantity in the vector. A kind that is absent has none."""
         sizes, named = grid.topology.sizes, {*self.terms.get("prices", ()), *self.terms.get("controls", ())}
         absent = set(CONTROLS) - named | (set() if sizes["dispatchable"] else {"qg"})
@@ -81,8 +81,8 @@ class Layout(NamedTuple):
         return Parts(*np.split(np.arange(ends[-1]), ends[:-1]))
 
     def stack(self, grid: Grid, parts: Mapping[str, Any], default: Any = None) -> Array:
-        """Join arrays or numbers, given by kind, into one vector. `default` stands for any that is left out."""
-        index = self.index(grid)._asdict().items()
+        """Join arrays or numbers, given by kind, into one vector. `default` stands for a missing kind."""
+        index = self.indices(grid)._asdict().items()
         return jnp.concatenate(
             [jnp.broadcast_to(parts.get(k, default), len(rows)) for k, rows in index if len(rows)]
         )
@@ -93,7 +93,7 @@ class Layout(NamedTuple):
         With `linear_flows`, a flow is the component of its (pf, qf) along `flow_direction`. That is the
         approximation which the sensitivities use, since a magnitude has no useful derivative near zero.
         """
-        topology, index = grid.topology, self.index(grid)
+        topology, index = grid.topology, self.indices(grid)
         angle, vm_at_end, _ = models.end_voltages(topology, point.vm, point.va)
         flow = self.flow_direction[:, 0] * point.pf + self.flow_direction[:, 1] * point.qf
         if not linear_flows:
@@ -113,38 +113,26 @@ class Layout(NamedTuple):
         A generator that is out of service has limits of zero. The flow and angle limits of a branch that is
         out are infinite, and so are the vm limits of a bus that is out.
         """
-        branch_on, bus_on = models.branch_in_service(grid) > 0, grid.topology.bus_on
-        controls = control_limits(grid, self.terms)
+        branch_on = models.branch_in_service(grid) > 0
+        lower, upper = {}, {}
 
-        def side(
-            end: int, no_limit: float, p: Array, q: Array, vm: Array, angle: Array, **others: Any
-        ) -> Array:
-            parts = {
-                "pg": zero_out_of_service(grid, p),
-                "q": sum_by_bus(grid, q),
-                "qg": zero_out_of_service(grid, q),
-                "vm": jnp.where(bus_on, vm, no_limit),
-                "flow": jnp.where(branch_on, np.sign(no_limit) * grid.rate, no_limit),
-                "angle": jnp.where(branch_on, angle, no_limit),
-            }
-            return self.stack(grid, parts | others | {name: pair[end] for name, pair in controls.items()})
+        def add(kind: str, least: Any, most: Any, applies: Any = True) -> None:
+            lower[kind], upper[kind] = jnp.where(applies, least, -np.inf), jnp.where(applies, most, np.inf)
 
-        return (
-            side(
-                0,
-                -np.inf,
-                grid.pmin,
-                grid.qmin,
-                grid.vmin,
-                grid.angmin,
-                curve=-np.inf,
-                linear=grid.linear_min,
-            ),
-            side(1, np.inf, grid.pmax, grid.qmax, grid.vmax, grid.angmax, curve=0.0, linear=grid.linear_max),
-        )
+        add("pg", zero_out_of_service(grid, grid.pmin), zero_out_of_service(grid, grid.pmax))
+        add("qg", zero_out_of_service(grid, grid.qmin), zero_out_of_service(grid, grid.qmax))
+        add("q", sum_by_bus(grid, grid.qmin), sum_by_bus(grid, grid.qmax))
+        add("vm", grid.vmin, grid.vmax, grid.topology.bus_on)
+        add("flow", -grid.rate, grid.rate, branch_on)
+        add("angle", grid.angmin, grid.angmax, branch_on)
+        add("curve", jnp.full_like(grid.curve_max, -np.inf), 0)
+        add("linear", grid.linear_min, grid.linear_max)
+        for name, ends in control_limits(grid, self.terms).items():
+            add(name, *ends)
+        return self.stack(grid, lower), self.stack(grid, upper)
 
     def excess_prices(self, grid: Grid) -> Quantities | None:
-        """Return the price of exceeding each quantity's limits, infinite if they are hard. None if all are."""
+        """Return the price of exceeding each quantity's limits: infinite if hard, and None if all are."""
         if not (prices := soft_prices(self.terms)):
             return None
         parts = prices | {"flow": prices.get("rate", jnp.inf)}
@@ -161,7 +149,7 @@ class Layout(NamedTuple):
         """Solve the power flow from (vm, va), at the set-points among `given`. `options` go to the solver."""
         parts = {
             kind: given[rows[0] : rows[-1] + 1]
-            for kind, rows in self.index(grid)._asdict().items()
+            for kind, rows in self.indices(grid)._asdict().items()
             if len(rows)
         }
         controls = control_fields(grid, {name: parts[name] for name in CONTROLS if name in parts})

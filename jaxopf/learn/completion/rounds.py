@@ -29,8 +29,8 @@ SetPoints = Float[Array, "set_point"]
 Monitored = Float[Array, "monitored"]
 Round = Int[Array, ""]
 
-# An economic model makes an economic step in each round up to this one, and holds the limits that bind for one
-# round more. After that only feasibility counts.
+# An economic model makes an economic step in each round up to this one, and holds the limits that bind for
+# one round more. After that only feasibility counts.
 LAST_ECONOMIC_ROUND = 2
 # The most Jacobians that a power flow factorizes. It starts so near its solution that one which needs more
 # has none, and would only delay the samples that are solved with it.
@@ -99,8 +99,8 @@ def first_plain_round(linear: Linearization) -> int:
 def run_round(problem: Problem, current: Iterate, round_: Round, last_round: int) -> Iterate:
     """Correct the set-points, and solve the power flow at them.
 
-    `last_round` is the static limit on `round_`. If the power flow of a round after 0 fails, its correction is
-    discarded and `current` is returned.
+    `last_round` is the static limit on `round_`. If the power flow of a round after 0 fails, its correction
+    is discarded and `current` is returned.
     """
     linear = problem.linear
     correct = _correct_by_cost if linear.is_economic else _correct_by_targets
@@ -156,10 +156,8 @@ def _correct_by_targets(
         )
 
     def step() -> Monitored:
-        onto_subspace, bounds = (
-            correction.subspace_projector(linear, problem.grid),
-            _step_bounds(problem, current, round_),
-        )
+        onto_subspace = correction.subspace_projector(linear, problem.grid)
+        bounds = _step_bounds(problem, current, round_)
         return lax.cond(
             round_ == 1,
             lambda: to_target(onto_subspace, bounds),
@@ -180,7 +178,10 @@ def _correct_by_cost(
     """
     linear, values, last_plan = problem.linear, current.monitored, current.plan
     assert last_plan is not None
-    onto_subspace, first_plain = correction.subspace_projector(linear, problem.grid), first_plain_round(linear)
+    onto_subspace, first_plain = (
+        correction.subspace_projector(linear, problem.grid),
+        first_plain_round(linear),
+    )
     step, plan = lax.cond(
         round_ <= LAST_ECONOMIC_ROUND,
         lambda: _economic_step(problem, current, last_plan, round_, onto_subspace),
@@ -202,7 +203,7 @@ def _correct_by_cost(
 def _economic_step(
     problem: Problem, current: Iterate, plan: Plan, round_: Round, onto_subspace: Projector
 ) -> tuple[Monitored, Plan]:
-    """Run `economic_step` from the current iterate. After round 0, its power flow corrects the cost's gradient."""
+    """Run `economic_step` from the iterate. After round 0, its power flow corrects the cost's gradient."""
     linear, grid, values, parameters = problem.linear, problem.grid, current.monitored, problem.parameters
     assert parameters.target_weight is not None
     change = lax.cond(
@@ -227,10 +228,8 @@ def _held_prices(problem: Problem, plan: Plan) -> Monitored:
     Voltages and reactive powers are not held: a miss costs little, and holding them takes more rounds.
     """
     holdable = problem.linear.layout.stack(problem.grid, dict.fromkeys(("q", "qg", "vm"), False), True)
-    held = (
-        holdable[problem.linear.rows] if plan.waived is None else holdable[problem.linear.rows] & ~plan.waived
-    )
-    return jnp.where(held, plan.limit_prices, 0)
+    prices = jnp.where(holdable[problem.linear.rows], plan.limit_prices, 0)
+    return prices if plan.waived is None else jnp.where(plan.waived, 0, prices)
 
 
 def cost_of_misses(problem: Problem, current: Iterate) -> Float[Array, ""]:
@@ -242,19 +241,14 @@ def cost_of_misses(problem: Problem, current: Iterate) -> Float[Array, ""]:
 
 
 def _step_bounds(problem: Problem, current: Iterate, round_: Round) -> tuple[Monitored, Monitored]:
-    """Return the least and the greatest step that keep each monitored quantity within its limits, by a margin.
+    """Return the least and greatest step that keep each monitored quantity within its limits, by a margin.
 
     The margin allows for the linearization's error. The set-points are imposed exactly, so they need none.
     """
-    linear, values, parameters, kept = (
-        problem.linear,
-        current.monitored,
-        problem.parameters,
-        problem.under(current.plan),
-    )
-    rms_violation = (round_ > 0) * jnp.sqrt(
-        total(excess(values, kept.lower, kept.upper) ** 2) / len(values) + _TINY
-    )
+    linear, values, parameters = problem.linear, current.monitored, problem.parameters
+    kept = problem.under(current.plan)
+    mean_square = total(excess(values, kept.lower, kept.upper) ** 2) / len(values)
+    rms_violation = (round_ > 0) * jnp.sqrt(mean_square + _TINY)
     is_dependent = np.arange(len(values)) >= linear.n_set_points
     wanted = is_dependent * (parameters.margin + parameters.margin_per_violation * rms_violation)
     margin = jnp.minimum(wanted, (problem.upper - problem.lower) / 2)

@@ -51,9 +51,7 @@ def find_sensitivities(
         _derivatives_along, grid, layout.flow_direction, layout.terms, point, rows, n_set_points, with_flows
     )
     found = in_chunks(along, np.arange(n_set_points + 2 * grid.n_bus), chunk_size(_CHUNK_TILES))
-    return Sensitivities(
-        *(d if d is None else Derivatives(d[:n_set_points].T, d[n_set_points:].T) for d in found)
-    )
+    return jax.tree.map(lambda d: Derivatives(d[:n_set_points].T, d[n_set_points:].T), Sensitivities(*found))
 
 
 @partial(jax.jit, static_argnums=(5, 6))

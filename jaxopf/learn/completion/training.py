@@ -8,6 +8,7 @@ step parameters for a low cost and for feasibility (`fit_end_to_end`).
 import itertools
 import math
 from functools import lru_cache, partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -44,8 +45,8 @@ _STEPS_PER_DRAW = 16  # scenarios are drawn for this many steps at a time
 _FINE_TUNING_RATE = 0.1  # the network's learning rate, as a share of that in the supervised stage
 # The step parameters' learning rate. They are logarithms, and may have to move tenfold in some hundred steps.
 _STEP_PARAMETER_RATE = 0.02
-# The corrections in training, besides an economic model's optional one. Few samples need more, and each adds a
-# power flow and its derivative to every sample.
+# The corrections in training, besides an economic model's optional one. Few samples need more, and each adds
+# a power flow and its derivative to every sample.
 _CORRECTIONS = 2
 # The penalties for a prediction that stays infeasible, and for one that needs a second correction. The loss
 # is in percent of the cost, so they suit any grid.
@@ -76,9 +77,8 @@ def _label_loss(
     Where a limit binds in the label, a prediction even further past that limit counts as no error.
     """
     (label, scenario), (grid, linear) = sample, shared
-    error = (
-        predict_outputs(factory, weights, linear, label.features, grid.replace(**scenario)) - label.outputs
-    )
+    grid = grid.replace(**scenario)
+    error = predict_outputs(factory, weights, linear, label.features, grid) - label.outputs
     return jnp.mean(linear.loss_weight * jnp.where(error * label.binding > 0, 0, jnp.abs(error)))
 
 
@@ -113,10 +113,8 @@ def fit_labels(
     def run(training: TrainState, epochs: int) -> tuple[TrainState, Array]:
         return trainer.run(training, samples, epochs, shared=shared)
 
-    start, per_run = (
-        trainer.start(network_weights, key),
-        itertools.repeat(math.ceil(epochs / _PROGRESS_REPORTS)),
-    )
+    start = trainer.start(network_weights, key)
+    per_run = itertools.repeat(math.ceil(epochs / _PROGRESS_REPORTS))
     end, losses = train(
         run, start, Budget(epochs), per_run, diverged=_divergence_error(rate), progress=progress
     )
@@ -137,7 +135,8 @@ def _end_to_end_loss(
     violations = jnp.where(jnp.isfinite(violations), violations, 1.0)  # a failed power flow counts as 1 p.u.
     # A smooth indicator for each round: 0 if its point is feasible, and near 1 if it is far from feasible.
     infeasible = violations / (violations + _HALF_PENALTY_VIOLATION)
-    cost = 100 * checked_prediction(grid, last.flow, linear.layout.terms).flow.objective / typical_cost
+    objective: Any = checked_prediction(grid, last.flow, linear.layout.terms).flow.objective
+    cost = 100 * objective / typical_cost
     # The cost's level only follows the loads, so this term has the value zero and the cost's gradient. That
     # gradient counts only as far as the point is feasible.
     cost_term = lax.stop_gradient(1 - infeasible[-1]) * (cost - lax.stop_gradient(cost))

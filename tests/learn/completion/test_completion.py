@@ -14,7 +14,6 @@ from jaxopf.learn.batched import predict_all
 from jaxopf.learn.completion import correction, network
 from jaxopf.learn.completion.adversarial import make_adversarial
 from jaxopf.learn.completion.linearization import Linearization
-from jaxopf.learn.completion.quantities import QuantityIndex, quantity_values
 from jaxopf.solve.power_flow.solver import power_flow_at
 from tests.fixtures.peer_check import violation_checker
 from tests.fixtures.stored import dataset
@@ -115,10 +114,10 @@ def test_the_steps_that_a_correction_assumes_are_the_power_flows(proxy, data, br
 @jax.jit
 def monitored(linear, grid, set_points, best):
     given = linear.quantities_at(set_points)
-    guess = jaxopf.Prediction(given[: grid.n_gen], given[QuantityIndex.of(grid).vm[grid.topology.gen_bus]])
-    return linear.monitored(
-        quantity_values(grid, power_flow_at(grid, guess, tol=1e-12), linear.flow_direction)
+    guess = jaxopf.Prediction(
+        given[: grid.n_gen], given[linear.layout.indices(grid).vm[grid.topology.gen_bus]]
     )
+    return linear.monitored(linear.layout.values(grid, power_flow_at(grid, guess, tol=1e-12)))
 
 
 class Gated(nnx.Module):
