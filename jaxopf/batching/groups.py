@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
-from jaxopf.batching.chunks import recompute_rows
+from jaxopf.batching.chunks import any_sample, recompute_rows
 
 T = TypeVar("T")
 
@@ -59,8 +59,10 @@ def in_rounds(
 
     def masked(state: T, inputs: Any) -> T:
         def run_or_keep(last: tuple[T, Array], round_: Array) -> tuple[Any, None]:
-            is_due = last[1] == round_
-            return jax.tree.map(partial(jnp.where, is_due), run(last[0], inputs, round_), last), None
+            def run_if_due() -> Any:
+                return jax.tree.map(partial(jnp.where, last[1] == round_), run(last[0], inputs, round_), last)
+
+            return lax.cond(any_sample(last[1] == round_), run_if_due, lambda: last), None
 
         return lax.scan(run_or_keep, (state, jnp.zeros((), int)), jnp.arange(count))[0][0]
 

@@ -53,7 +53,7 @@ class Case:
                 point[name] = np.abs(getattr(answer, name))
         if answer.pd_shed is not None:
             point["shed"] = answer.pd_shed / np.where(numbers["pd"] > 0, numbers["pd"], 1)
-        if "fuel_cell" in self.terms:
+        if "fuel_cell" in self.problem.structure.terms:
             for name, value in self.terms["fuel_cell"].variables.items():
                 point[name] = value.copy()
                 point[name][self.problem.structure.rows("fuel_cell")] /= numbers[f"fuel_cell.{name}_unit"]

@@ -21,6 +21,7 @@ References:
     Nocedal and Wright, "Numerical Optimization", 2006, section 5.2, for nonlinear conjugate gradients.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -40,10 +41,12 @@ _SPLITTING_ITERATIONS = 16  # of Douglas-Rachford: fewer raise the cost gap
 _PROXIMAL_STEP = 0.2  # Douglas-Rachford's step size: both 0.06 and 0.3 converged more slowly
 _RELAXATION = 1.6  # the usual over-relaxation of Douglas-Rachford
 _CG_ITERATIONS = 6  # of conjugate gradients: more gain little, since the linearization's error then dominates
-_MAX_DOUBLINGS = 3  # each round doubles those iterations, up to this often, so only hard samples get many
 # The damping keeps a limit that is insensitive to the set-points from causing a huge step. Sometimes only
 # such a step is feasible, as near the edge of the feasible loads, so each round multiplies it by the decay.
 _DAMPING, _DAMPING_DECAY = 1e-3, 0.3
+# The iterations of a long step. With 283 set-points, 48 gained no more than conjugate gradients do, and 200
+# reached most feasible points.
+_LONG_ITERATIONS_PER_SET_POINT, _MAX_LONG_ITERATIONS = 0.7, 200
 _EPSILON = 1e-14  # added to denominators: a smaller squared norm is rounding, whose derivatives are noise
 
 # The key of each field of `StepParameters` in a stored model's weights. Released models fix these keys.
@@ -179,18 +182,29 @@ def step_to_target(onto_subspace: Projector, target: Step, lower: Step, upper: S
     return onto_subspace(douglas_rachford(onto_subspace, proximal, start, _SPLITTING_ITERATIONS))
 
 
+def long_step_into_limits(onto_subspace: Projector, lower: Step, upper: Step, n_set_points: int) -> Step:
+    """Return a step in S that is near [lower, upper], even if it must be long.
+
+    In a congested grid most set-points are on a limit, and the feasible points lie far along a narrow valley.
+    Conjugate gradients crawl there, while Douglas-Rachford gathers speed as its multipliers grow.
+    """
+    iterations = min(math.ceil(_LONG_ITERATIONS_PER_SET_POINT * n_set_points), _MAX_LONG_ITERATIONS)
+    into_box = partial(clip, lower=lower, upper=upper)
+    return onto_subspace(douglas_rachford(onto_subspace, into_box, jnp.zeros_like(lower), iterations))
+
+
 def step_into_limits(
-    onto_subspace: Projector, lower: Step, upper: Step, earlier_steps: Int[Array, ""], max_earlier_steps: int
+    onto_subspace: Projector, lower: Step, upper: Step, earlier_steps: Int[Array, ""], max_doublings: int
 ) -> Step:
     """Return a short step in S that minimizes the squared violation of [lower, upper], approximately.
 
-    It runs nonlinear conjugate gradients (Polak-Ribiere+) from a step of zero. Unlike Douglas-Rachford, that
-    stays fast where a violated limit is insensitive to the set-points.
+    It runs nonlinear conjugate gradients (Polak-Ribiere+) from a step of zero. In a few iterations, they
+    do better than Douglas-Rachford where a violated limit is insensitive to the set-points.
 
     Args:
-        earlier_steps: How many steps of this kind the scenario has had before. More of them mean more
-            iterations and less damping.
-        max_earlier_steps: A static bound on `earlier_steps`, which sets the loop's length.
+        earlier_steps: How many steps of this kind the scenario has had before. Each lowers the damping,
+            and doubles the iterations.
+        max_doublings: The most doublings, which sets the loop's length.
     """
     damping = (_DAMPING * _DAMPING_DECAY**earlier_steps).astype(lower.dtype)
 
@@ -213,10 +227,9 @@ def step_into_limits(
     # A loop of traced length has no reverse-mode derivative, so this one skips its surplus blocks of
     # iterations.
     def iterate_or_skip(block: Array, carry: tuple[Step, Step, Step]) -> tuple[Step, Step, Step]:
-        wanted = block < 2 ** jnp.minimum(earlier_steps, _MAX_DOUBLINGS)
+        wanted = block < 2 ** jnp.minimum(earlier_steps, max_doublings)
         return lax.cond(
             wanted, partial(lax.fori_loop, 0, _CG_ITERATIONS, iterate), lambda carry: carry, carry
         )
 
-    max_blocks = 2 ** min(max_earlier_steps, _MAX_DOUBLINGS)
-    return lax.fori_loop(0, max_blocks, iterate_or_skip, (jnp.zeros_like(lower),) * 3)[0]
+    return lax.fori_loop(0, 2**max_doublings, iterate_or_skip, (jnp.zeros_like(lower),) * 3)[0]

@@ -25,7 +25,11 @@ _TARGET_OVERSHOOT = 0.5
 # A standard deviation counts as at least this share of the typical one for its kind of quantity, so that a
 # quantity that is on a limit in every label can still leave it.
 _MIN_RELATIVE_DEVIATION = 0.3
-_MIN_TYPICAL_DEVIATION = 1e-4  # p.u., for a kind of quantity that never varies
+# The same holds for a whole kind, such as the only monitored flow: its typical deviation is at least this
+# share of that of all powers, or of all voltages and angles. Otherwise a small error in it would outweigh all
+# else.
+_MIN_KIND_DEVIATION = 0.1
+_MIN_TYPICAL_DEVIATION = 1e-4  # p.u., in case nothing varies
 # Voltages are many and move together, so they would dominate the dispatch in a correction's objective. Their
 # scale is multiplied by this factor, which lowers their weight there.
 _VOLTAGE_SCALE = 4.0
@@ -74,12 +78,8 @@ def choose_monitored(train: Dataset, typical_grid: Grid, layout: Layout) -> Moni
     chosen[np.concatenate([set_points, index.pd_shed, index.tap, index.shift, index.bs])] = False
     rows = np.concatenate([set_points, np.flatnonzero(chosen)])
 
-    # A quantity's typical deviation is the root mean square of the standard deviations of its kind, such as
-    # all monitored pg or all monitored flows.
-    kind = np.repeat(np.arange(len(index)), [len(part) for part in index])[rows]
     mean, deviation = values[:, rows].mean(0), values[:, rows].std(0)
-    typical = np.sqrt(np.bincount(kind, deviation**2)[kind] / np.bincount(kind)[kind])
-    typical += _MIN_TYPICAL_DEVIATION
+    typical = _typical_deviations(index, rows, values.var(0))
     deviation = np.maximum(deviation, _MIN_RELATIVE_DEVIATION * typical)
     scale = deviation * np.where(np.isin(rows, index.vm), _VOLTAGE_SCALE, 1)
     # This weight turns a standardized error into typical deviations.
@@ -91,6 +91,23 @@ def choose_monitored(train: Dataset, typical_grid: Grid, layout: Layout) -> Moni
     slacks = np.flatnonzero(np.isin(rows, index.pg[types.slack]))
     fields = rows, mean, scale, values.mean(0), slacks, loss_weight
     return Monitored(*fields, len(set_points), standardized, targets, binding)
+
+
+def _typical_deviations(
+    index: Parts, rows: np.ndarray, variance: np.ndarray
+) -> Float[np.ndarray, "monitored"]:
+    """Return, for each monitored quantity, the root mean square of the standard deviations of its kind.
+
+    A kind is, for example, all monitored pg or all monitored flows. `variance` is that of every quantity.
+    """
+
+    def group_rms(group: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        return np.sqrt(np.bincount(group, variance)[group] / np.bincount(group)[group])
+
+    kind = np.repeat(np.arange(len(index)), [len(part) for part in index])
+    is_power = ~np.isin(Parts._fields, ("vm", "angle", "tap", "shift"))[kind]
+    least = _MIN_KIND_DEVIATION * group_rms(is_power.astype(int), variance)[rows]
+    return np.maximum(group_rms(kind[rows], variance[rows]), least) + _MIN_TYPICAL_DEVIATION
 
 
 def _set_points(

@@ -1,13 +1,6 @@
 """Predict one scenario: complete the network's targets by a power flow, and correct it until it is feasible.
 
-The work goes in rounds, each of which ends with a power flow. `rounds.py` has what they do.
-
-- Round 0 takes its set-points from the targets, or in an economic model from an economic step.
-- Round 1 corrects them for a low cost, within the limits. It runs even if round 0 was feasible.
-- In an economic model, round 2 does so again if much seems left to gain.
-- Later rounds run only while a monitored limit is violated, and only reduce that violation. They end
-  early if they stall.
-- If round 0's power flow fails, no other round runs.
+The work goes in rounds. `schedule.py` says which of them run, and `rounds.py` what they do.
 """
 
 from dataclasses import dataclass
@@ -17,18 +10,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxopf import physics
 from jaxopf.batching.chunks import chunk_size
 from jaxopf.batching.groups import in_groups, in_rounds
 from jaxopf.grid import Grid
 from jaxopf.learn.completion import rounds
 from jaxopf.learn.completion.economic import Plan
+from jaxopf.learn.completion.iterate import Iterate, Problem, solve_power_flow
 from jaxopf.learn.completion.linearization import Linearization
 from jaxopf.learn.completion.network import ModelFactory, predict_outputs
-from jaxopf.learn.completion.rounds import Iterate, Problem, Round
+from jaxopf.learn.completion.schedule import Round, next_round
 from jaxopf.learn.networks import Weights
 from jaxopf.learn.proxy import CheckedPrediction, checked_prediction
-from jaxopf.physics.limits import FEASIBLE
 
 Violations = Float[Array, "corrections+1"]
 
@@ -37,11 +29,6 @@ Violations = Float[Array, "corrections+1"]
 # costs little.
 _SMALL_GRID_GROUP, _LARGE_GRID_GROUP = 4, 1
 _LARGE_GRID_BUSES = 1000
-# The last economic round runs if the cost of the iterate's misses is above this share of the whole cost.
-_WORTH_A_ROUND = 1e-3
-# A round has stalled if it leaves both this violation in p.u., and this share of the one before. In
-# validation nearly all such scenarios had no solution, and further rounds made none feasible.
-_HOPELESS, _STALLED = 0.2, 0.7
 
 
 @jax.tree_util.register_dataclass
@@ -75,7 +62,7 @@ def complete(
     def run(state: tuple[Iterate, Violations], problem: Problem, round_: Round) -> tuple[Any, Round]:
         current = rounds.run_round(problem, state[0], round_, corrections)
         violations = jnp.where(jnp.arange(corrections + 1) < round_, state[1], current.total_violation)
-        return (current, violations), _next_round(problem, state[0], current, round_, corrections)
+        return (current, violations), next_round(problem, state[0], current, round_, corrections)
 
     problem, start = _initial_iterate(factory, weights, linear, grid)
     return in_rounds(run, (start, jnp.zeros(corrections + 1)), problem, corrections + 1, _group(grid))
@@ -83,21 +70,6 @@ def complete(
 
 def _group(grid: Grid) -> int:
     return chunk_size(_LARGE_GRID_GROUP if grid.n_bus > _LARGE_GRID_BUSES else _SMALL_GRID_GROUP) // 2
-
-
-def _next_round(problem: Problem, last: Iterate, current: Iterate, round_: Round, corrections: int) -> Round:
-    """Return the round that the iterate needs next, by the module's rules, or one past the last."""
-    # Half the tolerance leaves room for a later check whose power flow starts from other voltages.
-    unfinished = (round_ == 0) | ((current.total_violation > FEASIBLE / 2) & current.correctable)
-    if not problem.linear.is_legacy:
-        stalled = current.total_violation > jnp.maximum(_HOPELESS, _STALLED * last.total_violation)
-        unfinished &= ~stalled | (round_ < rounds.first_plain_round(problem.linear))
-    due = jnp.where(unfinished, round_ + 1, corrections + 1)
-    if problem.linear.is_economic:
-        worth = _WORTH_A_ROUND * jnp.abs(physics.cost(problem.grid, current.flow.pg))
-        optional = jnp.where(rounds.cost_of_misses(problem, current) > worth, round_ + 1, due + 1)
-        due = jnp.where(round_ + 1 == rounds.LAST_ECONOMIC_ROUND, optional, due)
-    return jnp.where(current.flow.converged, due, corrections + 1)
 
 
 def _initial_iterate(
@@ -124,7 +96,7 @@ def _initial_iterate(
     voltages = linear.mean_voltages + set_points @ linear.voltage_by_set_point + features @ linear.voltage_fit
     plan = Plan.initial(linear, multipliers) if linear.is_economic else None
     zeros = jax.tree.map(
-        jnp.zeros_like, jax.eval_shape(rounds.solve_power_flow, problem, set_points, voltages, plan)
+        jnp.zeros_like, jax.eval_shape(solve_power_flow, problem, set_points, voltages, plan)
     )
     va, vm = jnp.split(voltages, 2)
     return problem, zeros._replace(

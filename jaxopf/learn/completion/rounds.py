@@ -1,99 +1,32 @@
-"""One round of a prediction: choose new set-points, and solve the power flow at them.
+"""One round of a prediction: correct the set-points, and solve the power flow at them.
 
-Set-points, targets and the limits in `Problem` are standardized, as in `Linearization.monitored`.
+`schedule.py` says which steps each round makes. `correction.py` and `economic.py` state and solve them.
 """
 
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
 from jaxopf import physics
-from jaxopf.grid import Grid
-from jaxopf.learn.completion import correction, economic, lagrangian
-from jaxopf.learn.completion.correction import Projector, StepParameters, clip, total
+from jaxopf.learn.completion import correction, economic, lagrangian, schedule
+from jaxopf.learn.completion.correction import Projector, clip, total
 from jaxopf.learn.completion.economic import Plan
-from jaxopf.learn.completion.linearization import Linearization
-from jaxopf.learn.networks import Weights
-from jaxopf.learn.term_arrays import without_soft_limits
-from jaxopf.physics.equations import Flows
+from jaxopf.learn.completion.iterate import Iterate, Monitored, Problem, SetPoints, solve_power_flow
+from jaxopf.learn.completion.schedule import Round
 from jaxopf.physics.limits import excess
-from jaxopf.solution import Solution
-from jaxopf.solve.power_flow.precision import default_tol
 
-SetPoints = Float[Array, "set_point"]
-Monitored = Float[Array, "monitored"]
-Round = Int[Array, ""]
+Bounds = tuple[Monitored, Monitored]
 
-# An economic model makes an economic step in each round up to this one, and holds the limits that bind for
-# one round more. After that only feasibility counts.
-LAST_ECONOMIC_ROUND = 2
-# The most Jacobians that a power flow factorizes. It starts so near its solution that one which needs more
-# has none, and would only delay the samples that are solved with it.
-_MAX_FLOW_ITERATIONS = 6
-_TOL = 1e-7  # p.u. of mismatch: a thousandth of the feasibility tolerance
 # The participation factor of a generator at a limit, relative to one inside its limits.
 _PARTICIPATION_AT_LIMIT = 0.003
+# Each plain round doubles the iterations of conjugate gradients, up to this often, so that only hard samples
+# get many. A legacy model needs more, as it makes no long steps.
+_DOUBLINGS, _LEGACY_DOUBLINGS = 1, 3
 _TINY = 1e-20  # keeps a norm's derivative finite at zero
-
-
-class Iterate(NamedTuple):
-    """The operating point after one round.
-
-    Attributes:
-        flow: The power flow's solution, without its branch flows.
-        monitored: The standardized monitored quantities at that solution.
-        total_violation: The sum of all quantities' limit violations in p.u., or infinity if the power flow
-            failed. A soft limit counts too, unless `plan` waives it.
-        correctable: Whether a monitored quantity violates its limit. A correction sees no other violation.
-        plan: In an economic model, that of the last economic step.
-    """
-
-    flow: Solution
-    monitored: Monitored
-    total_violation: Float[Array, ""]
-    correctable: Bool[Array, ""]
-    plan: Plan | None
-
-
-class Problem(NamedTuple):
-    """The inputs that all rounds of one scenario share.
-
-    Attributes:
-        log_parameters: The logarithms of the `StepParameters`, as the weights hold them.
-        targets, lower, upper: The targets and the limits of the monitored quantities.
-        energized: Which of all quantities belong to an energized element.
-    """
-
-    grid: Grid
-    linear: Linearization
-    log_parameters: Weights
-    targets: Monitored
-    lower: Monitored
-    upper: Monitored
-    energized: Bool[Array, "quantity"]
-
-    @property
-    def parameters(self) -> StepParameters:
-        return StepParameters.from_logarithms(self.log_parameters)
-
-    def under(self, plan: Plan | None) -> "Problem":
-        """Return the problem without the soft limits that the plan waives."""
-        if plan is None or plan.waived is None:
-            return self
-        return self._replace(
-            lower=jnp.where(plan.waived, -jnp.inf, self.lower),
-            upper=jnp.where(plan.waived, jnp.inf, self.upper),
-        )
-
-
-def first_plain_round(linear: Linearization) -> int:
-    """Return the first round that seeks nothing but feasibility."""
-    return LAST_ECONOMIC_ROUND + 2 if linear.is_economic else 2
 
 
 def run_round(problem: Problem, current: Iterate, round_: Round, last_round: int) -> Iterate:
@@ -111,49 +44,21 @@ def run_round(problem: Problem, current: Iterate, round_: Round, last_round: int
     return jax.tree.map(partial(jnp.where, new.flow.converged | (round_ == 0)), new, current)
 
 
-def solve_power_flow(
-    problem: Problem, set_points: SetPoints, start: Float[Array, "2*bus"], plan: Plan | None
-) -> Iterate:
-    """Solve the AC power flow at these set-points from the voltages (va, vm), and measure its violations."""
-    grid, linear, layout = problem.grid, problem.linear, problem.linear.layout
-    lower, upper = layout.limits(grid)
-    if plan is not None and plan.waived is not None:
-        waived = jnp.zeros(len(lower), bool).at[linear.rows].set(plan.waived)
-        hard = layout.limits(without_soft_limits(grid, layout.terms))
-        lower, upper = jnp.where(waived, hard[0], lower), jnp.where(waived, hard[1], upper)
-    given, (va, vm) = clip(linear.quantities_at(set_points), lower, upper), jnp.split(start, 2)
-    flow = layout.power_flow(
-        grid, given, vm, va, tol=default_tol(grid, _TOL), max_iterations=_MAX_FLOW_ITERATIONS
-    )
-
-    values = layout.values(grid, flow)
-    values = jnp.where(problem.energized, values, clip(values, lower, upper))
-    violations = excess(values, lower, upper)
-    violation = jnp.where(flow.converged, total(violations), jnp.inf)
-    correctable = total(violations[linear.rows]) > _TOL
-    # Carrying the branch flows from round to round would cost more than computing them again at the end.
-    return Iterate(
-        flow.replace(**dict.fromkeys(Flows._fields)), linear.monitored(values), violation, correctable, plan
-    )
-
-
 def _correct_by_targets(
     problem: Problem, current: Iterate, round_: Round, last_round: int
 ) -> tuple[SetPoints, None]:
     """Return the set-points of a round of a model that is not economic.
 
     Round 0 makes no step. Round 1 steps towards the targets and down the cost's gradient, within the limits.
-    Later rounds only step into the limits. `correction.py` states both problems.
     """
     linear, values = problem.linear, current.monitored
 
-    def to_target(onto_subspace: Projector, bounds: tuple[Monitored, Monitored]) -> Monitored:
-        downhill = problem.parameters.cost_step * onto_subspace(
-            linear.cast(_cost_gradient(problem, current.flow.pg))
+    def to_target(onto_subspace: Projector, bounds: Bounds) -> Monitored:
+        gradient = linear.cast(_cost_gradient(problem, current.flow.pg))
+        target = _target_step(problem, values, bounds) - problem.parameters.cost_step * onto_subspace(
+            gradient
         )
-        return correction.step_to_target(
-            onto_subspace, linear.cast(_target_step(problem, values, bounds) - downhill), *bounds
-        )
+        return correction.step_to_target(onto_subspace, linear.cast(target), *bounds)
 
     def step() -> Monitored:
         onto_subspace = correction.subspace_projector(linear, problem.grid)
@@ -161,7 +66,7 @@ def _correct_by_targets(
         return lax.cond(
             round_ == 1,
             lambda: to_target(onto_subspace, bounds),
-            lambda: correction.step_into_limits(onto_subspace, *bounds, round_ - 2, max(last_round - 2, 0)),
+            lambda: _repair(problem, onto_subspace, jnp.zeros_like(bounds[0]), bounds, round_, last_round),
         )
 
     moved = values + lax.cond(round_ == 0, lambda: linear.cast(0 * values), step)
@@ -178,26 +83,39 @@ def _correct_by_cost(
     """
     linear, values, last_plan = problem.linear, current.monitored, current.plan
     assert last_plan is not None
-    onto_subspace, first_plain = (
-        correction.subspace_projector(linear, problem.grid),
-        first_plain_round(linear),
-    )
-    step, plan = lax.cond(
-        round_ <= LAST_ECONOMIC_ROUND,
+    onto_subspace = correction.subspace_projector(linear, problem.grid)
+    first, plan = lax.cond(
+        round_ <= schedule.last_economic_round(linear),
         lambda: _economic_step(problem, current, last_plan, round_, onto_subspace),
         lambda: (linear.cast(0 * values), last_plan),
     )
     problem = problem.under(plan)
     lower, upper = _step_bounds(problem, current, round_)
-    side = jnp.where(round_ < first_plain, _held_prices(problem, plan), 0)
-    lower, upper = jnp.where(side > 0, upper, lower), jnp.where(side < 0, lower, upper)
-    earlier = jnp.maximum(round_ - first_plain, 0), max(last_round - first_plain, 0)
-    step += lax.cond(
-        round_ == 0,
-        lambda: 0 * step,
-        lambda: correction.step_into_limits(onto_subspace, lower - step, upper - step, *earlier),
+    side = jnp.where(round_ < schedule.first_plain_round(linear), problem.held_prices(plan), 0)
+    bounds = jnp.where(side > 0, upper, lower), jnp.where(side < 0, lower, upper)
+    step = lax.cond(
+        round_ == 0, lambda: first, lambda: _repair(problem, onto_subspace, first, bounds, round_, last_round)
     )
-    return _rebalance(problem, values + step, values + clip(step, lower, upper)), plan
+    return _rebalance(problem, values + step, values + clip(step, *bounds)), plan
+
+
+def _repair(
+    problem: Problem,
+    onto_subspace: Projector,
+    step: Monitored,
+    bounds: Bounds,
+    round_: Round,
+    last_round: int,
+) -> Monitored:
+    """Continue `step` into the bounds. In a round with a long step, that takes its place."""
+    linear, (lower, upper) = problem.linear, bounds
+    first_plain, first_long = schedule.first_plain_round(linear), schedule.first_long_round(linear)
+    if last_round >= first_long:
+        long_step = partial(correction.long_step_into_limits, onto_subspace, *bounds, linear.n_set_points)
+        step = lax.cond(round_ >= first_long, long_step, lambda: step)
+    earlier = jnp.maximum(round_ - first_plain, 0)
+    doublings = min(max(last_round - first_plain, 0), _LEGACY_DOUBLINGS if linear.is_legacy else _DOUBLINGS)
+    return step + correction.step_into_limits(onto_subspace, lower - step, upper - step, earlier, doublings)
 
 
 def _economic_step(
@@ -222,25 +140,7 @@ def _economic_step(
     )
 
 
-def _held_prices(problem: Problem, plan: Plan) -> Monitored:
-    """Return the prices of the limits on which quantities are held, and zero for the others.
-
-    Voltages and reactive powers are not held: a miss costs little, and holding them takes more rounds.
-    """
-    holdable = problem.linear.layout.stack(problem.grid, dict.fromkeys(("q", "qg", "vm"), False), True)
-    prices = jnp.where(holdable[problem.linear.rows], plan.limit_prices, 0)
-    return prices if plan.waived is None else jnp.where(plan.waived, 0, prices)
-
-
-def cost_of_misses(problem: Problem, current: Iterate) -> Float[Array, ""]:
-    """Estimate in $/h what an economic model's iterate loses by its distance from the limits that bind."""
-    assert current.plan is not None and problem.linear.cost_unit is not None
-    prices = _held_prices(problem, current.plan)
-    limit = jnp.where(prices > 0, problem.upper, jnp.where(prices < 0, problem.lower, 0))
-    return problem.linear.cost_unit * total(jnp.abs(prices * (limit - current.monitored)))
-
-
-def _step_bounds(problem: Problem, current: Iterate, round_: Round) -> tuple[Monitored, Monitored]:
+def _step_bounds(problem: Problem, current: Iterate, round_: Round) -> Bounds:
     """Return the least and greatest step that keep each monitored quantity within its limits, by a margin.
 
     The margin allows for the linearization's error. The set-points are imposed exactly, so they need none.
@@ -255,7 +155,7 @@ def _step_bounds(problem: Problem, current: Iterate, round_: Round) -> tuple[Mon
     return linear.cast(problem.lower + margin - values), linear.cast(problem.upper - margin - values)
 
 
-def _target_step(problem: Problem, values: Monitored, bounds: tuple[Monitored, Monitored]) -> Monitored:
+def _target_step(problem: Problem, values: Monitored, bounds: Bounds) -> Monitored:
     """Return the step to the targets, of which none counts as far past its bounds."""
     overshoot = problem.parameters.max_overshoot
     return clip(problem.targets - values, bounds[0] - overshoot, bounds[1] + overshoot)
