@@ -39,17 +39,33 @@ from jaxopf.physics.equations import cost_curve, polynomial
 from jaxopf.physics.limits import excess
 from jaxopf.scenarios import Scenarios, vmap_scenarios
 
-# The iterations of Douglas-Rachford in a round, and for a label's multipliers, which have no good start.
-_ITERATIONS, _LABEL_ITERATIONS = 16, 100
 # The values from which training starts, as found in validation on 118 and 500 buses. The cost decides pg, and
 # so the flows, so their targets weigh least. After round 0 the cost's gradient is better, and all weigh less.
 _COST_STEP = 2.0
 _DISPATCH_TARGET_WEIGHT, _OTHER_TARGET_WEIGHT, _LATER_TARGET_SHARE = 0.025, 0.1, 0.3
-# Douglas-Rachford converges fastest if steps and multipliers are of like size. So where congestion makes the
-# multipliers k times the typical ones, the cost's weight is divided by k to this power.
-_PRICE_LEVEL_POWER = 0.7
-_MIN_PRICE_LEVEL = 0.5
+_MIN_PRICE_LEVEL = 0.5  # below this share of the typical multipliers, the cost's weight grows no further
 _NO_END = 1e9  # p.u.: the end of a cost's steepest line. An infinity would spoil the derivatives.
+
+
+class Effort(NamedTuple):
+    """How a model runs Douglas-Rachford.
+
+    Attributes:
+        iterations: Those of a round.
+        label_iterations: Those that find a label's multipliers, which have no good start.
+        price_level_power: Where a scenario's multipliers are k times the typical ones, the cost's weight is
+            divided by k to this power. The splitting converges fastest if steps and multipliers are of like
+            size, and the curvature that the linear model lacks grows with the prices too.
+    """
+
+    iterations: int
+    label_iterations: int
+    price_level_power: float
+
+    @classmethod
+    def of(cls, linear: Linearization) -> "Effort":
+        """Return the values that did best in validation. A term's penalty can raise prices a hundredfold."""
+        return cls(48, 600, 1.2) if linear.layout.terms else cls(16, 100, 0.7)
 
 
 class Costs(NamedTuple):
@@ -130,7 +146,8 @@ def scenario_cost_step(linear: Linearization, cost_step: Array, multipliers: Ste
     assert linear.typical_multiplier is not None
     squared_level = total(multipliers**2) / (len(multipliers) * linear.typical_multiplier**2)
     return linear.cast(
-        cost_step * jnp.maximum(squared_level, _MIN_PRICE_LEVEL**2) ** (-_PRICE_LEVEL_POWER / 2)
+        cost_step
+        * jnp.maximum(squared_level, _MIN_PRICE_LEVEL**2) ** (-Effort.of(linear).price_level_power / 2)
     )
 
 
@@ -142,7 +159,7 @@ def economic_step(
     target: Step,
     bounds: tuple[Step, Step],
     multipliers: Step,
-    iterations: int = _ITERATIONS,
+    iterations: int,
 ) -> tuple[Step, Plan]:
     """Solve the module's problem approximately, from a step of zero and these multipliers.
 
@@ -214,8 +231,9 @@ def _multipliers(
         lower, upper = (linear.cast(linear.monitored(limit) - values) for limit in linear.layout.limits(grid))
         onto_subspace, costs = subspace_projector(linear, grid), costs_at(linear, grid, values)
         weights, target = (parameters.cost_step, parameters.target_weight[0]), linear.cast(targets - values)
+        iterations = Effort.of(linear).label_iterations
         _, plan = economic_step(
-            onto_subspace, costs, *weights, target, (lower, upper), 0 * target, _LABEL_ITERATIONS
+            onto_subspace, costs, *weights, target, (lower, upper), 0 * target, iterations
         )
         return plan.multipliers
 

@@ -85,7 +85,7 @@ def _correct_by_cost(
     assert last_plan is not None
     onto_subspace = correction.subspace_projector(linear, problem.grid)
     first, plan = lax.cond(
-        round_ <= schedule.last_economic_round(linear),
+        round_ <= schedule.LAST_ECONOMIC_ROUND,
         lambda: _economic_step(problem, current, last_plan, round_, onto_subspace),
         lambda: (linear.cast(0 * values), last_plan),
     )
@@ -135,8 +135,9 @@ def _economic_step(
     target_weight = linear.cast(parameters.target_weight[jnp.minimum(round_, 1)])
     bounds = _step_bounds(problem, current, round_)
     target = linear.cast(_target_step(problem, values, bounds))
+    iterations = economic.Effort.of(linear).iterations
     return economic.economic_step(
-        onto_subspace, costs, cost_step, target_weight, target, bounds, plan.multipliers
+        onto_subspace, costs, cost_step, target_weight, target, bounds, plan.multipliers, iterations
     )
 
 

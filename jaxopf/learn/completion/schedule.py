@@ -2,7 +2,7 @@
 
 1. The first rounds seek a low cost, and rounds 0 and 1 always run. In a model that is not economic, round 0
    takes the targets as they are, and round 1 steps towards them within the limits. An economic model makes
-   economic steps instead, with more of them where much seems left to gain. One more round then holds the
+   economic steps instead, and a third in round 2 if much seems left to gain. Round 3 then holds the
    limits that bind.
 2. *Plain* rounds run only while a monitored limit is violated, and only reduce that violation.
 3. From the third plain round on, each begins with a long step. Few scenarios get so far.
@@ -21,7 +21,8 @@ from jaxopf.physics.limits import FEASIBLE
 
 Round = Int[Array, ""]
 
-# An economic round after round 1 runs if the cost of the iterate's misses is above this share of the whole.
+LAST_ECONOMIC_ROUND = 2
+# That round runs only if the cost of the iterate's misses is above this share of the whole cost.
 _WORTH_A_ROUND = 1e-3
 _SHORT_ROUNDS = 2  # the plain rounds without a long step
 # Such a round has stalled if it leaves a violation above both this share of the total load, and this share of
@@ -31,14 +32,9 @@ _HOPELESS, _STALLED = 0.005, 0.7
 _LONG_STALLED = 0.9
 
 
-def last_economic_round(linear: Linearization) -> int:
-    """Return the last round in which an economic model may make an economic step."""
-    return 2
-
-
 def first_plain_round(linear: Linearization) -> int:
     """Return the first round that seeks nothing but feasibility."""
-    return last_economic_round(linear) + 2 if linear.is_economic else 2
+    return LAST_ECONOMIC_ROUND + 2 if linear.is_economic else 2
 
 
 def first_long_round(linear: Linearization) -> float:
@@ -55,12 +51,11 @@ def next_round(problem: Problem, last: Iterate, current: Iterate, round_: Round,
         unfinished &= ~_has_stalled(problem, last, current, round_)
     due = jnp.where(unfinished, round_ + 1, none)
     if linear.is_economic:
-        last_economic = last_economic_round(linear)
-        is_worthwhile = _cost_of_misses(problem, current) > _WORTH_A_ROUND * jnp.abs(
-            physics.cost(problem.grid, current.flow.pg)
+        worth = _WORTH_A_ROUND * jnp.abs(physics.cost(problem.grid, current.flow.pg))
+        optional = jnp.where(
+            _cost_of_misses(problem, current) > worth, round_ + 1, jnp.minimum(due + 1, none)
         )
-        optional = jnp.where(is_worthwhile, round_ + 1, jnp.where(unfinished, last_economic + 1, none))
-        due = jnp.where((round_ >= 1) & (round_ < last_economic), optional, due)
+        due = jnp.where(round_ + 1 == LAST_ECONOMIC_ROUND, optional, due)
     return jnp.where(current.flow.converged, due, none)
 
 
