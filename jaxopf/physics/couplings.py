@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxopf.batching.rows import take
 from jaxopf.grid import Grid
@@ -48,6 +48,19 @@ def couplings(grid: Grid, live: Energized, vm: ByBus, va: ByBus, pg: ByGen, qg: 
         curve=jnp.where(take(on, curve_gen), beyond, 0),
         linear=jnp.matmul(grid.linear, variables, precision="highest"),
     )
+
+
+def leading_variables(grid: Grid, live: Energized) -> tuple[Int[Array, "linear"], Float[Array, "linear"]]:
+    """Return each linear constraint's energized variable with the largest coefficient, and that one's size.
+
+    Divided by that size, the constraint is in p.u. or radians, whatever its own units. Where no energized
+    variable takes part, the others count, and a row of zeros has the size 1.
+    """
+    sizes = jnp.abs(grid.linear)
+    of_live = sizes * jnp.concatenate([live.bus, live.bus, live.gen, live.gen])
+    has_live = of_live.max(1) > 0
+    size = jnp.where(has_live, of_live.max(1), sizes.max(1))
+    return jnp.where(has_live, of_live.argmax(1), sizes.argmax(1)), jnp.where(size > 0, size, 1)
 
 
 def dc_arriving(grid: Grid, pg: ByGen) -> Float[Array, "dc"]:

@@ -14,8 +14,8 @@ from jaxtyping import Array, Float
 from jaxopf.batching.rows import add_rows, segment_sum
 from jaxopf.grid import GEN_ROWS, Grid
 from jaxopf.physics import models
-from jaxopf.physics.couplings import Couplings, couplings
-from jaxopf.physics.energized import energized
+from jaxopf.physics.couplings import Couplings, couplings, leading_variables
+from jaxopf.physics.energized import Energized, energized
 from jaxopf.physics.equations import ByBranch, ByBus, ByGen, bus_balance, end_flows, magnitude
 
 FEASIBLE = 1e-4  # p.u. or radians. A point is called feasible if no constraint is violated by more.
@@ -28,8 +28,9 @@ class Violations(NamedTuple):
     counts as that bus's imbalance.
 
     A constraint that couples several variables adds to the entry of one of them: a DC line's losses to `pg`
-    of its to end, a power factor or a capability curve to `qg`, and a linear constraint to the variable with
-    its largest coefficient, or to `vm` if that is an angle.
+    of its to end, a power factor or a capability curve to `qg`, and a linear constraint to the energized
+    variable with its largest coefficient, or to `vm` if that is an angle. A linear constraint may be in any
+    units, so its violation is divided by that coefficient.
     """
 
     p_balance: ByBus
@@ -93,7 +94,7 @@ def violations(grid: Grid, vm: ByBus, va: ByBus, pg: ByGen, qg: ByGen) -> Violat
     )
     if not has_couplings(grid):
         return violated
-    return _with_couplings(violated, grid, couplings(grid, live, vm, va, pg, qg))
+    return _with_couplings(violated, grid, live, couplings(grid, live, vm, va, pg, qg))
 
 
 def has_couplings(grid: Grid) -> bool:
@@ -101,11 +102,12 @@ def has_couplings(grid: Grid) -> bool:
     return any(grid.topology.sizes[axis] for axis in (*GEN_ROWS.values(), "linear"))
 
 
-def _with_couplings(violated: Violations, grid: Grid, values: Couplings) -> Violations:
+def _with_couplings(violated: Violations, grid: Grid, live: Energized, values: Couplings) -> Violations:
     """Add each coupling constraint's violation to one variable's entry, as `Violations` describes."""
     topology = grid.topology
-    outside = excess(values.linear, grid.linear_min, grid.linear_max)
-    by_variable = segment_sum(outside, jnp.abs(grid.linear).argmax(1), grid.linear.shape[1])
+    leading, size = leading_variables(grid, live)
+    outside = excess(values.linear, grid.linear_min, grid.linear_max) / size
+    by_variable = segment_sum(outside, leading, grid.linear.shape[1])
     by_bus, by_gen = (part.reshape(2, -1) for part in jnp.split(by_variable, [2 * grid.n_bus]))
     reactive = add_rows(by_gen[1], topology.dispatchable_gen, jnp.abs(values.dispatchable))
     return violated._replace(

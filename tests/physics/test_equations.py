@@ -9,6 +9,7 @@ from pypower.api import case14, dSbr_dV, dSbus_dV, ext2int, makeYbus, totcost
 import jaxopf
 from jaxopf import physics
 from jaxopf.physics.trig import sincos
+from tests.fixtures.linked import constrained
 
 
 @pytest.fixture(scope="module")
@@ -99,3 +100,14 @@ def test_a_batch_without_vmap_is_refused(grid):
 def test_sincos_matches_the_c_library():
     angle = np.concatenate([np.linspace(-10, 10, 10001), np.pi * np.arange(-4, 5) / 2])
     np.testing.assert_allclose(jax.jit(sincos)(angle), [np.sin(angle), np.cos(angle)], rtol=0, atol=2e-15)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1, 1e3])
+def test_a_linear_constraint_is_broken_by_as_much_in_any_units(unit):
+    # 2 pg0 + 50 pg1 <= 1, where the second generator is off: pg0 = 0.8 is 0.3 p.u. too much.
+    grid = jaxopf.load_grid("pglib_opf_case5_pjm").replace(gen_on=[1, 0, 1, 1, 1], pmax=np.full(5, 9.0))
+    row = unit * np.pad([[2.0, 50.0]], ((0, 0), (10, 8)))
+    broken = jaxopf.physics.violations(
+        constrained(grid, row, [unit]), grid.vm, grid.va, np.full(5, 0.8), grid.qg
+    )
+    np.testing.assert_allclose(broken.pg, [0.3, 0, 0, 0, 0])
