@@ -13,6 +13,7 @@ slow: .venv/.test
 	$(BIN)/pytest -q -n 2 --dist loadfile -m slow
 
 # 1,000 random problems through every property. ARGS="--seed 3 --sample 17" replays one.
+# ARGS=--learning puts each of their grids through label, fit, dispatch and worst_case instead.
 random: .venv/.test
 	$(BIN)/python -m tests.random_problems $(ARGS)
 

@@ -68,6 +68,7 @@ VARIANTS = {
 }
 # The exact solver's batch, if not 512.
 TIMED_OPFS = {"case500 wind": 128, "case500 N-1": 256, "case1354": 64, "case1951": 64}
+CHUNK = 1024  # the samples that `completion` predicts in one call
 RESTORED, STARTS = 256, 64  # test samples that are projected, and that the search starts from
 
 
@@ -135,7 +136,9 @@ class Bench:
         drawn = {name: np.concatenate([rows, failed[name]])[order] for name, rows in test.scenarios.items()}
         times = self.race(task, proxy, row, drawn, order < len(test))
         if proxy.method.name == "completion" and len(test.unsolved):
-            alone = self.race(task, proxy, row, jax.device_get(test.scenarios), np.ones(len(test), bool))
+            # As above, the batch is a whole number of chunks, so that no padding is timed.
+            whole = test[: len(test) // CHUNK * CHUNK or None]
+            alone = self.race(task, proxy, row, jax.device_get(whole.scenarios), np.ones(len(whole), bool))
             times["solvable speed-up"] = alone["speed-up"]
         return times
 

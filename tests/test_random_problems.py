@@ -4,6 +4,7 @@ from functools import cache
 
 import pytest
 
+from tests.random_problems.learning import check_learning
 from tests.random_problems.run import PROPERTIES, check_all, draw_cases
 from tests.random_problems.structures import EVERY_FEATURE, FEW_FEATURES
 
@@ -41,3 +42,9 @@ def test_with_a_users_cost_constraint_and_total(name):
 @pytest.mark.parametrize("name", SHARING)
 def test_with_every_feature(name):
     assert_holds(EVERY_FEATURE, name)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("seed", "with_terms"), [(EVERY_FEATURE, True), (FEW_FEATURES, False)])
+def test_scenarios_are_labelled_learned_dispatched_and_searched(seed, with_terms):
+    check_learning(seed, with_terms)

@@ -8,6 +8,7 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import jaxopf
+from tests.random_problems.learning import check_learning
 from tests.random_problems.run import PROPERTIES, Tally, check_seed
 
 _SEEDS, _SAMPLES = 8, 125  # each seed is a structure that compiles, and each sample a problem with it
@@ -18,8 +19,20 @@ def _arguments() -> argparse.Namespace:
     parser.add_argument("--seed", type=int, nargs="+", default=range(_SEEDS), help="the structures")
     parser.add_argument("--sample", type=int, nargs="+", default=range(_SAMPLES), help="the problems of each")
     parser.add_argument("--property", nargs="+", choices=PROPERTIES, default=PROPERTIES, metavar="NAME")
+    parser.add_argument(
+        "--learning", action="store_true", help="learn each structure instead, with its terms and without"
+    )
     parser.add_argument("--workers", type=int, default=2, help="how many seeds run at once")
     return parser.parse_args()
+
+
+def _learn(seed: int, with_terms: bool) -> tuple[bool, str]:
+    """Return whether the check fails, and a line about it."""
+    name = f"seed {seed}, {'with' if with_terms else 'without'} terms"
+    try:
+        return False, f"{name}: {check_learning(seed, with_terms)}"
+    except AssertionError as failure:
+        return True, f"{name}: FAILED, {failure}"
 
 
 def main() -> int:
@@ -31,6 +44,11 @@ def main() -> int:
     # A process for each seed gives back the memory of its compiled code.
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(arguments.workers, context, configure, max_tasks_per_child=1) as pool:
+        if arguments.learning:
+            runs = [pool.submit(_learn, seed, terms) for seed in arguments.seed for terms in (False, True)]
+            for run in runs:
+                print(run.result()[1], flush=True)
+            return int(any(run.result()[0] for run in runs))
         for seed, own in zip(arguments.seed, pool.map(check, arguments.seed), strict=True):
             print(f"seed {seed}: {len(own.failures)} failures", *own.failures, sep="\n  ", flush=True)
             tally.add(own)

@@ -12,6 +12,7 @@ import numpy as np
 import jaxopf
 from jaxopf.batching.chunks import take_rows
 from jaxopf.physics.limits import FEASIBLE
+from jaxopf.solution import as_solved
 from tests.random_problems.cases import Case
 from tests.random_problems.problem import Problem
 from tests.random_problems.scenarios import draw_problem
@@ -67,6 +68,16 @@ def _case(problem: Problem, point: jaxopf.Solution) -> Case:
     return Case(problem, point.replace(va=va))
 
 
+def _cost_of_sharing(data: jaxopf.Dataset) -> np.ndarray:
+    """What even the optimum's set-points lose: a power flow shares a bus's qg by range, and not by cost."""
+
+    def lost(grid: jaxopf.Grid, best: jaxopf.Solution) -> jax.Array:
+        shared = jaxopf.power_flow_at(as_solved(grid, best), best, best).qg
+        return jaxopf.physics.cost(grid, best.pg, shared) - best.cost
+
+    return np.asarray(data.map(lost, data.solution))
+
+
 def check_learning(seed: int, with_terms: bool = True) -> str:
     """Raise an AssertionError, or return a few words on how well `completion` did."""
     problem, data = labelled(seed, with_terms)
@@ -83,7 +94,10 @@ def check_learning(seed: int, with_terms: bool = True) -> str:
         case.assert_objective(case.peer.evaluate([case.peer.objective], case.x)[0], f"at dispatch {row}")
     kept = ~safe.exact
     assert kept.mean() >= _LEAST_KEPT, f"only {kept.sum()} of {_TESTED} predictions are feasible"
-    loss = np.median((safe.objective - test.solution.objective)[kept]) / problem.typical_cost
+    loss = (
+        np.median((safe.objective - test.solution.objective - _cost_of_sharing(test))[kept])
+        / problem.typical_cost
+    )
     assert abs(loss) <= _MEDIAN_LOSS, f"the median prediction costs {loss:.3g} above the optimum"
     report = jaxopf.evaluate(proxy, test, redispatch=False)
     assert report.flags["infeasible"].tolist() == safe.exact.tolist(), "evaluate and dispatch disagree"

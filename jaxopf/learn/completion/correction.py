@@ -12,7 +12,9 @@ Each later correction only reduces the violation that is left (`step_into_limits
 
     minimize  |d - clip(d, lower, upper)|^2 / 2    subject to  d in S.
 
-Both are solved approximately, in a fixed number of iterations, so that reverse mode can differentiate them.
+Where those steps crawl, `long_step_into_limits` seeks any step in both S and the box, however long.
+
+All are solved approximately, in a fixed number of iterations, so that reverse mode can differentiate them.
 
 References:
     Lions and Mercier, "Splitting algorithms for the sum of two nonlinear operators", 1979.

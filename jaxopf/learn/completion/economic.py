@@ -44,6 +44,7 @@ from jaxopf.scenarios import Scenarios, vmap_scenarios
 _COST_STEP = 2.0
 _DISPATCH_TARGET_WEIGHT, _OTHER_TARGET_WEIGHT, _LATER_TARGET_SHARE = 0.025, 0.1, 0.3
 _MIN_PRICE_LEVEL = 0.5  # below this share of the typical multipliers, the cost's weight grows no further
+_ZERO_OUT_OF_RANGE: dict[str, Any] = {"mode": "fill", "fill_value": 0, "wrap_negative_indices": False}
 _NO_END = 1e9  # p.u.: the end of a cost's steepest line. An infinity would spoil the derivatives.
 
 
@@ -92,25 +93,37 @@ def costs_at(linear: Linearization, grid: Grid, values: Float[Array, "monitored"
     layout, at = linear.layout, linear.mean + linear.scale * values
     per_step, ones = linear.scale / linear.cost_unit, jnp.ones_like(at)
 
-    def by_quantity(by_gen: Array) -> Array:
-        # pg comes first among the quantities, so every other row is out of range here, and gives 0.
-        return by_gen.at[linear.rows].get(mode="fill", fill_value=0)
+    coefficients = _by_quantity(linear, grid, grid.cost_p, grid.cost_q, "constant")
 
     def marginal_cost(at: Array) -> Array:
-        return jax.jvp(lambda at: polynomial(by_quantity(grid.cost_p), at), (at,), (ones,))[1]
+        return jax.jvp(lambda at: polynomial(coefficients, at), (at,), (ones,))[1]
 
     slope, curvature = jax.jvp(marginal_cost, (at,), (ones,))
     if (price := layout.terms.get("prices", {}).get("pd_shed")) is not None:
         slope += layout.stack(grid, {"pd_shed": jnp.where(jnp.isfinite(price), price, 0)}, 0.0)[linear.rows]
     line_slopes = line_ends = None
-    if grid.lines_p.shape[1]:
-        lines = by_quantity(grid.lines_p)
+    if (lines := _by_quantity(linear, grid, grid.lines_p, grid.lines_q, "edge")).shape[1]:
         line_slopes = lines[..., 1] * per_step[:, None]
         line_ends = (_line_ends(lines) - at[:, None]) / linear.scale[:, None]
     excess_price = layout.excess_prices(grid)
     excess_price = None if excess_price is None else excess_price[linear.rows] * per_step
     convex = jnp.maximum(curvature, 0) * linear.scale * per_step
     return jax.tree.map(linear.cast, Costs(slope * per_step, convex, line_slopes, line_ends, excess_price))
+
+
+def _by_quantity(linear: Linearization, grid: Grid, active: Array, reactive: Array, padding: str) -> Array:
+    """Return each monitored quantity's row of the generators' active or reactive cost array, or zeros.
+
+    The narrower array is widened by `padding`, which is a mode of `jnp.pad`.
+    """
+    index, width = linear.layout.indices(grid), max(active.shape[1], reactive.shape[1])
+    result = jnp.zeros((len(linear.rows), width, *active.shape[2:]))
+    for rows, by_gen in ((index.pg, active), (index.qg, reactive)):
+        if by_gen.size:
+            more = [(0, width - by_gen.shape[1]) if axis == 1 else (0, 0) for axis in range(by_gen.ndim)]
+            gen = linear.rows - rows[0]
+            result += jnp.pad(by_gen, more, padding).at[gen].get(**_ZERO_OUT_OF_RANGE)
+    return result
 
 
 def _line_ends(lines: Float[Array, "row line 2"]) -> Float[Array, "row line"]:
@@ -145,10 +158,8 @@ def scenario_cost_step(linear: Linearization, cost_step: Array, multipliers: Ste
     """Return the cost's weight for a scenario with these multipliers."""
     assert linear.typical_multiplier is not None
     squared_level = total(multipliers**2) / (len(multipliers) * linear.typical_multiplier**2)
-    return linear.cast(
-        cost_step
-        * jnp.maximum(squared_level, _MIN_PRICE_LEVEL**2) ** (-Effort.of(linear).price_level_power / 2)
-    )
+    power = Effort.of(linear).price_level_power
+    return linear.cast(cost_step * jnp.maximum(squared_level, _MIN_PRICE_LEVEL**2) ** (-power / 2))
 
 
 def economic_step(

@@ -46,10 +46,10 @@ class Completion(Method):
         learning_rate: Adam's peak learning rate on the labels. Through the power flow it is a tenth of that.
         corrections: The most corrections of one prediction. Each costs a power flow, and most predictions
             need one or two.
-        harden: The share of the new scenarios that are made adversarial: the worst-case search moves their
-            loads, within the range of the data.
+        harden: The share of the new scenarios that are made adversarial: the worst-case search moves them
+            within the range of the data.
         network: "dense" is `model`, on principal components. "graph" is the graph network of the method
-            `gnn`.
+            `gnn`, to which `hidden` and `model` do not apply.
     """
 
     name = "completion"

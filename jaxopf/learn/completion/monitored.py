@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 from jaxopf.batching.chunks import chunk_size, in_chunks
 from jaxopf.data.dataset import Dataset
 from jaxopf.grid import Grid
-from jaxopf.learn.completion.quantities import Layout, Parts
+from jaxopf.learn.completion.quantities import Layout, Parts, has_reactive_cost
 from jaxopf.learn.networks import MIN_DEVIATION
 from jaxopf.physics.energized import dc_ends, supply
 from jaxopf.physics.limits import FEASIBLE
@@ -73,6 +73,8 @@ def choose_monitored(train: Dataset, typical_grid: Grid, layout: Layout) -> Moni
     chosen = np.minimum(to_lower, to_upper).min(0) <= _NEAR_LIMIT * spread + MIN_DEVIATION
     # Every regulated bus's q is monitored: a small error in a voltage set-point can drive it to a limit.
     chosen[index.q] = types.regulated
+    if has_reactive_cost(typical_grid):
+        chosen[index.qg] = types.live
     # Any other pg, and any control, either is a set-point or is fixed.
     chosen[index.pg] = types.slack | (types.live & dc_ends(typical_grid.topology))
     chosen[np.concatenate([set_points, index.pd_shed, index.tap, index.shift, index.bs])] = False

@@ -3,7 +3,7 @@
 `Parts` lists them in the vector's order. Most grids have only the first five kinds.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from jaxopf.grid import Grid
 from jaxopf.learn.term_arrays import CONTROLS, TermArrays, control_fields, control_limits, soft_prices
 from jaxopf.physics import models
-from jaxopf.physics.couplings import couplings
+from jaxopf.physics.couplings import couplings, leading_variables
 from jaxopf.physics.energized import energized
 from jaxopf.physics.limits import flow_magnitude
 from jaxopf.physics.physical_layer import sum_by_bus, zero_out_of_service
@@ -32,9 +32,10 @@ class Parts(NamedTuple):
         flow: The loading of each branch's more heavily loaded end. It is given a sign, so that its limit is
             an interval like the others, [-rate, rate].
         angle: Each branch's angle difference.
-        curve, linear: The sides of the capability curves and the linear constraints, as in `Couplings`.
-        qg: By generator, on a grid with dispatchable loads. Those take no part in that sharing, so the limits
-            of `q` do not cover their buses.
+        curve, linear: The sides of the capability curves and the linear constraints, as in `Couplings`. The
+            latter are divided by their leading coefficients.
+        qg: By generator, on a grid with costs of reactive power, or with dispatchable loads. Those take no
+            part in that sharing, so the limits of `q` do not cover their buses.
         pd_shed, tap, shift, bs: The controls of the OPF's terms, by bus or by branch.
     """
 
@@ -58,6 +59,11 @@ AXES = Parts(
 )
 
 
+def has_reactive_cost(grid: Grid) -> bool:
+    """Return whether the grid's arrays have room for a cost of reactive power. It is static under `jit`."""
+    return bool(grid.cost_q.size or grid.lines_q.size)
+
+
 class Layout(NamedTuple):
     """What defines a model's vector of quantities, besides the grid.
 
@@ -75,7 +81,8 @@ class Layout(NamedTuple):
     def indices(self, grid: Grid) -> Parts:
         """Return the indices of each kind of quantity in the vector. A kind that is absent has none."""
         sizes, named = grid.topology.sizes, {*self.terms.get("prices", ()), *self.terms.get("controls", ())}
-        absent = set(CONTROLS) - named | (set() if sizes["dispatchable"] else {"qg"})
+        absent = set(CONTROLS) - named
+        absent |= set() if sizes["dispatchable"] or has_reactive_cost(grid) else {"qg"}
         absent |= set() if self.coupled else {"curve", "linear", "qg"}
         ends = np.cumsum([0 if kind in absent else sizes[axis] for kind, axis in AXES._asdict().items()])
         return Parts(*np.split(np.arange(ends[-1]), ends[:-1]))
@@ -104,7 +111,9 @@ class Layout(NamedTuple):
             flow = jnp.where(flow < 0, -size, size)
         parts = vars(point) | {"q": sum_by_bus(grid, point.qg), "flow": flow, "angle": angle[: grid.n_branch]}
         if len(index.curve) or len(index.linear):
-            parts |= couplings(grid, energized(grid), point.vm, point.va, point.pg, point.qg)._asdict()
+            live = energized(grid)
+            coupled = couplings(grid, live, point.vm, point.va, point.pg, point.qg)
+            parts |= {"curve": coupled.curve, "linear": coupled.linear / leading_variables(grid, live)[1]}
         return self.stack(grid, parts)
 
     def limits(self, grid: Grid) -> tuple[Quantities, Quantities]:
@@ -126,7 +135,9 @@ class Layout(NamedTuple):
         add("flow", -grid.rate, grid.rate, branch_on)
         add("angle", grid.angmin, grid.angmax, branch_on)
         add("curve", jnp.full_like(grid.curve_max, -np.inf), 0)
-        add("linear", grid.linear_min, grid.linear_max)
+        if grid.topology.n_linear:
+            units = leading_variables(grid, energized(grid))[1]
+            add("linear", grid.linear_min / units, grid.linear_max / units)
         for name, ends in control_limits(grid, self.terms).items():
             add(name, *ends)
         return self.stack(grid, lower), self.stack(grid, upper)
@@ -145,13 +156,27 @@ class Layout(NamedTuple):
         live = energized(grid)._asdict()
         return self.stack(grid, {kind: live.get(axis, True) for kind, axis in AXES._asdict().items()})
 
-    def power_flow(self, grid: Grid, given: Quantities, vm: Array, va: Array, **options: Any) -> Solution:
-        """Solve the power flow from (vm, va), at the set-points among `given`. `options` go to the solver."""
-        parts = {
-            kind: given[rows[0] : rows[-1] + 1]
-            for kind, rows in self.indices(grid)._asdict().items()
-            if len(rows)
-        }
+    def split(self, grid: Grid, quantities: Quantities) -> dict[str, Array]:
+        """Return the parts of a vector by kind. It undoes `stack`."""
+        index = self.indices(grid)._asdict().items()
+        return {kind: quantities[rows[0] : rows[-1] + 1] for kind, rows in index if len(rows)}
+
+    def power_flow(
+        self,
+        grid: Grid,
+        given: Quantities,
+        vm: Array,
+        va: Array,
+        adjust: Callable[[Grid], Grid] = lambda grid: grid,
+        **options: Any,
+    ) -> Solution:
+        """Solve the power flow from (vm, va), at the set-points among `given`.
+
+        `adjust` may change the grid once the controls are set in it. `options` go to the solver.
+        """
+        parts = self.split(grid, given)
         controls = control_fields(grid, {name: parts[name] for name in CONTROLS if name in parts})
         guess = Prediction(parts["pg"], parts["vm"][grid.topology.gen_bus], vm, va)
-        return power_flow_at(with_controls(grid, controls), guess, guess, **options).replace(**controls)
+        return power_flow_at(adjust(with_controls(grid, controls)), guess, guess, **options).replace(
+            **controls
+        )

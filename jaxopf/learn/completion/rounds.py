@@ -54,10 +54,8 @@ def _correct_by_targets(
     linear, values = problem.linear, current.monitored
 
     def to_target(onto_subspace: Projector, bounds: Bounds) -> Monitored:
-        gradient = linear.cast(_cost_gradient(problem, current.flow.pg))
-        target = _target_step(problem, values, bounds) - problem.parameters.cost_step * onto_subspace(
-            gradient
-        )
+        gradient = onto_subspace(linear.cast(_cost_gradient(problem, current.flow.pg)))
+        target = _target_step(problem, values, bounds) - problem.parameters.cost_step * gradient
         return correction.step_to_target(onto_subspace, linear.cast(target), *bounds)
 
     def step() -> Monitored:

@@ -51,20 +51,16 @@ def next_round(problem: Problem, last: Iterate, current: Iterate, round_: Round,
         unfinished &= ~_has_stalled(problem, last, current, round_)
     due = jnp.where(unfinished, round_ + 1, none)
     if linear.is_economic:
-        worth = _WORTH_A_ROUND * jnp.abs(physics.cost(problem.grid, current.flow.pg))
-        optional = jnp.where(
-            _cost_of_misses(problem, current) > worth, round_ + 1, jnp.minimum(due + 1, none)
-        )
-        due = jnp.where(round_ + 1 == LAST_ECONOMIC_ROUND, optional, due)
+        cost = jnp.abs(physics.cost(problem.grid, current.flow.pg))
+        is_worthwhile = _cost_of_misses(problem, current) > _WORTH_A_ROUND * cost
+        run_or_skip = jnp.where(is_worthwhile, round_ + 1, jnp.minimum(due + 1, none))
+        due = jnp.where(round_ + 1 == LAST_ECONOMIC_ROUND, run_or_skip, due)
     return jnp.where(current.flow.converged, due, none)
 
 
 def _has_stalled(problem: Problem, last: Iterate, current: Iterate, round_: Round) -> Bool[Array, ""]:
-    before, after, first_long = (
-        last.total_violation,
-        current.total_violation,
-        first_long_round(problem.linear),
-    )
+    before, after = last.total_violation, current.total_violation
+    first_long = first_long_round(problem.linear)
     hopeless = after > jnp.maximum(_HOPELESS * total(jnp.abs(problem.grid.pd)), _STALLED * before)
     is_short = (round_ >= first_plain_round(problem.linear)) & (round_ < first_long)
     return (is_short & hopeless) | ((round_ > first_long) & (after > _LONG_STALLED * before))

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxopf.batching.chunks import chunk_size, in_chunks
+from jaxopf.errors import InputError
 from jaxopf.grid import Grid
 from jaxopf.learn.completion.quantities import Layout, Quantities
 from jaxopf.physics.energized import energized
@@ -51,6 +52,11 @@ def find_sensitivities(
         _derivatives_along, grid, layout.flow_direction, layout.terms, point, rows, n_set_points, with_flows
     )
     found = in_chunks(along, np.arange(n_set_points + 2 * grid.n_bus), chunk_size(_CHUNK_TILES))
+    if not np.isfinite(found[1]).all():
+        raise InputError(
+            "completion: the power flow has no derivatives at the mean of the labels. Check that they are "
+            "solutions on this grid, or split data of very different operating states into several sets."
+        )
     return jax.tree.map(lambda d: Derivatives(d[:n_set_points].T, d[n_set_points:].T), Sensitivities(*found))
 
 
@@ -70,14 +76,20 @@ def _derivatives_along(
     given: Quantities = layout.values(grid, point)
     # The loads absorb the point's mismatch. That makes it a solution, so the power flow cannot fail there.
     p, q = bus_balance(as_solved(grid, point), point.vm, point.va, point.pg, point.qg)
-    pd, qd = (jnp.where(energized(grid).bus, load, 0) for load in (grid.pd + p, grid.qd + q))
+    live = energized(grid).bus
 
     def solve(change: Array) -> tuple[Array, Array, Array | None]:
         set_points, more_p, more_q = jnp.split(change, [n_set_points, n_set_points + grid.n_bus])
-        moved = grid.replace(pd=pd - more_p, qd=qd - more_q)
-        flow = layout.power_flow(moved, given.at[rows[:n_set_points]].add(set_points), point.vm, point.va)
+
+        def inject(grid: Grid) -> Grid:
+            return grid.replace(pd=live * (grid.pd + p - more_p), qd=live * (grid.qd + q - more_q))
+
+        moved = given.at[rows[:n_set_points]].add(set_points)
+        flow = layout.power_flow(grid, moved, point.vm, point.va, inject)
         flows = jnp.concatenate([flow.pf, flow.qf, flow.pt, flow.qt]) if with_flows else None
-        return layout.values(grid, flow, linear_flows=True)[rows], jnp.concatenate([flow.va, flow.vm]), flows
+        # A power flow that fails has derivatives of zero, which would pass for an answer.
+        voltages = jnp.concatenate([flow.va, flow.vm]) * jnp.where(flow.converged, 1, jnp.nan)
+        return layout.values(grid, flow, linear_flows=True)[rows], voltages, flows
 
     zero = jnp.zeros(n_set_points + 2 * grid.n_bus)
     return jax.vmap(lambda direction: jax.jvp(solve, (zero,), (zero.at[direction].set(1),))[1])(directions)

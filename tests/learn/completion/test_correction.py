@@ -42,3 +42,11 @@ def test_conjugate_gradients_end_within_the_limits(seed):
     step = correction.step_into_limits(project, lower, upper, jnp.array(1), 1)
     assert np.abs(np.clip(0, lower, upper)).max() > 0.05
     np.testing.assert_allclose([project(step), np.clip(step, lower, upper)], [step, step], atol=1e-4)
+
+
+def test_a_long_step_follows_a_narrow_valley():
+    # The second quantity must rise by 0.03 and the first may not. That takes a step of 1 in the third.
+    basis = np.linalg.qr(np.array([[1, 0], [1, 0.03], [0, 1]]))[0]
+    lower, upper = jnp.array([-9, 0.03, -9]), jnp.array([0, 9.0, 9])
+    step = correction.long_step_into_limits(lambda step: basis @ (step @ basis), lower, upper, 300)
+    assert step[2] >= 1 and step[0] <= 1e-9 and step[1] >= 0.03 - 1e-9
