@@ -38,7 +38,7 @@ def test_solve_and_generate_take_shedding_and_soft_limits(run):
     assert json.loads(run("solve", "feeder.m", *flags, "--json")[1])["relief"][0]["array"] == "rate"
     assert run("generate", "feeder.m", "-n", 3, "--workers", 1, "-o", "data.h5", *flags)[0] == 0
     data = jaxopf.load_dataset("data.h5")
-    with pytest.warns(jaxopf.InputWarning, match="LoadShedding, SoftLimits, but fit"):
+    with pytest.warns(jaxopf.InputWarning, match="LoadShedding, SoftLimits, but knn"):
         jaxopf.fit("knn", data, key=0, k=1)
     np.testing.assert_allclose(data.solution.rate_excess[:, 0], data.pd[:, 1] - 0.5, atol=1e-5)
     np.testing.assert_allclose(

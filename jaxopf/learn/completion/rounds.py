@@ -24,8 +24,8 @@ Bounds = tuple[Monitored, Monitored]
 # The participation factor of a generator at a limit, relative to one inside its limits.
 _PARTICIPATION_AT_LIMIT = 0.003
 # Each plain round doubles the iterations of conjugate gradients, up to this often, so that only hard samples
-# get many. A legacy model needs more, as it makes no long steps.
-_DOUBLINGS, _LEGACY_DOUBLINGS = 1, 3
+# get many. A model that makes long steps needs fewer.
+_DOUBLINGS, _DOUBLINGS_WITH_LONG_STEPS = 3, 1
 _TINY = 1e-20  # keeps a norm's derivative finite at zero
 
 
@@ -112,7 +112,8 @@ def _repair(
         long_step = partial(correction.long_step_into_limits, onto_subspace, *bounds, linear.n_set_points)
         step = lax.cond(round_ >= first_long, long_step, lambda: step)
     earlier = jnp.maximum(round_ - first_plain, 0)
-    doublings = min(max(last_round - first_plain, 0), _LEGACY_DOUBLINGS if linear.is_legacy else _DOUBLINGS)
+    most = _DOUBLINGS_WITH_LONG_STEPS if schedule.makes_long_steps(linear) else _DOUBLINGS
+    doublings = min(max(last_round - first_plain, 0), most)
     return step + correction.step_into_limits(onto_subspace, lower - step, upper - step, earlier, doublings)
 
 

@@ -5,9 +5,9 @@
    economic steps instead, and a third in round 2 if much seems left to gain. Round 3 then holds the
    limits that bind.
 2. *Plain* rounds run only while a monitored limit is violated, and only reduce that violation.
-3. From the third plain round on, each begins with a long step. Few scenarios get so far.
+3. On a large grid, each plain round from the third on begins with a long step. Few scenarios get so far.
 
-The rounds end early if the first power flow fails, or if the violation stalls.
+The rounds end early if the first power flow fails, or on a large grid if the violation stalls.
 """
 
 import jax.numpy as jnp
@@ -24,6 +24,9 @@ Round = Int[Array, ""]
 LAST_ECONOMIC_ROUND = 2
 # That round runs only if the cost of the iterate's misses is above this share of the whole cost.
 _WORTH_A_ROUND = 1e-3
+# With fewer set-points, rounds are cheap and the linearization is rough. On 14 to 57 buses, long steps and
+# stopping early left up to five times as many predictions infeasible as more conjugate gradients did.
+_MANY_SET_POINTS = 50
 _SHORT_ROUNDS = 2  # the plain rounds without a long step
 # Such a round has stalled if it leaves a violation above both this share of the total load, and this share of
 # the one before. In validation nearly all such scenarios had no solution.
@@ -37,9 +40,14 @@ def first_plain_round(linear: Linearization) -> int:
     return LAST_ECONOMIC_ROUND + 2 if linear.is_economic else 2
 
 
+def makes_long_steps(linear: Linearization) -> bool:
+    """Return whether the model makes long steps, and stops where they stall. A legacy model never does."""
+    return linear.n_set_points >= _MANY_SET_POINTS and not linear.is_legacy
+
+
 def first_long_round(linear: Linearization) -> float:
-    """Return the first round with a long step. A legacy model makes none."""
-    return jnp.inf if linear.is_legacy else first_plain_round(linear) + _SHORT_ROUNDS
+    """Return the first round with a long step, or infinity."""
+    return first_plain_round(linear) + _SHORT_ROUNDS if makes_long_steps(linear) else jnp.inf
 
 
 def next_round(problem: Problem, last: Iterate, current: Iterate, round_: Round, last_round: int) -> Round:
@@ -47,7 +55,7 @@ def next_round(problem: Problem, last: Iterate, current: Iterate, round_: Round,
     linear, none = problem.linear, last_round + 1
     # Half the tolerance leaves room for a later check whose power flow starts from other voltages.
     unfinished = (round_ == 0) | ((current.total_violation > FEASIBLE / 2) & current.correctable)
-    if not linear.is_legacy:
+    if makes_long_steps(linear):
         unfinished &= ~_has_stalled(problem, last, current, round_)
     due = jnp.where(unfinished, round_ + 1, none)
     if linear.is_economic:

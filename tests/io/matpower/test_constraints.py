@@ -79,7 +79,9 @@ def test_linear_constraints_are_read_from_each_container(load_text, tmp_path):
     grid = load_text(extra=f"{script} mpc.l = [-Inf; 0]; mpc.u = [1.5; Inf];")
     np.testing.assert_array_equal(grid.linear, rows)
     broken = broken_by(grid)
-    np.testing.assert_allclose(np.r_[broken.pg, broken.vm], [0, 0.1, 0, 0, np.deg2rad(10)], atol=1e-12)
+    np.testing.assert_allclose(
+        np.r_[broken.pg, broken.vm], [0, 0.1 / 2, 0, 0, np.deg2rad(10) / 3], atol=1e-12
+    )
 
     angles_and_pg = scipy.sparse.csc_array(np.arange(12.0)[None])
     scipy.io.savemat(tmp_path / "case.mat", {"mpc": case9() | {"A": angles_and_pg, "u": 2.0}})

@@ -44,10 +44,11 @@ def test_knn_recalls_a_sample_and_caps_k():
         proxy(data.pd, data.qd)
 
 
-def test_a_method_that_sees_only_loads_warns_of_outages():
-    data = dataset().replace(gen_on=np.eye(24, 5) == 0)
-    with pytest.warns(InputWarning, match="knn ignores the samples' gen_on"):
-        fit("knn", data, key=0, k=3)
+def test_the_nearest_neighbour_has_the_same_outage():
+    same_loads = {name: np.tile(getattr(dataset().grid, name), (5, 1)) for name in ("pd", "qd")}
+    data = dataset()[:5].replace(**same_loads, gen_on=np.eye(5) == 0)
+    guess = fit("knn", data, key=0, k=1)(data.pd[0], data.qd[0], gen_on=data.gen_on[3])
+    np.testing.assert_allclose(guess.vg, data.solution.vm[3, data.grid.topology.gen_bus])
 
 
 def test_mlp_learns_keeps_its_best_seed_and_differentiates():
@@ -77,7 +78,7 @@ def test_dc_opf_gives_the_textbook_dispatch_or_falls_back():
 
 
 def test_unknown_names_get_the_real_ones():
-    with pytest.raises(InputError, match=r"no method 'nn'.*dc-opf, knn.*mlp"):
+    with pytest.raises(InputError, match=r"no method 'nn'.*dc-opf, gnn, knn.*mlp"):
         fit("nn", dataset(), key=0)
     with pytest.raises(InputError, match=r"no setting 'K'\. It has: k"):
         fit("knn", dataset(), key=0, K=3)
