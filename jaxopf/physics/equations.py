@@ -57,8 +57,16 @@ def checked_arrays(grid: Grid, **arrays: Any) -> list[Array]:
 
 def magnitude(p: Array, q: Array) -> Array:
     """Return sqrt(p^2 + q^2), with a gradient of zero at the origin instead of NaN."""
-    square = p * p + q * q
-    return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
+    return safe_sqrt(p * p + q * q)
+
+
+def safe_sqrt(square: Array) -> Array:
+    """Return the square root, with derivatives of zero at zero instead of NaN."""
+    # XLA may compute `square` twice, and round it to zero only once. So the value that stands in for zero
+    # must itself be negligible, yet leave the second derivative finite.
+    return jnp.where(
+        square == 0, 0, jnp.sqrt(jnp.maximum(square, jnp.finfo(jnp.result_type(square, 1.0)).eps ** 3))
+    )
 
 
 def end_flows(grid: Grid, vm: ByBus, va: ByBus) -> models.Pair:

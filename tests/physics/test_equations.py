@@ -8,6 +8,7 @@ from pypower.api import case14, dSbr_dV, dSbus_dV, ext2int, makeYbus, totcost
 
 import jaxopf
 from jaxopf import physics
+from jaxopf.physics.equations import magnitude
 from jaxopf.physics.trig import sincos
 from tests.fixtures.linked import constrained
 
@@ -111,3 +112,13 @@ def test_a_linear_constraint_is_broken_by_as_much_in_any_units(unit):
         constrained(grid, row, [unit]), grid.vm, grid.va, np.full(5, 0.8), grid.qg
     )
     np.testing.assert_allclose(broken.pg, [0.3, 0, 0, 0, 0])
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_flow_of_zero_stays_near_zero_if_the_compiler_rounds_it_in_two_ways(dtype, monkeypatch):
+    zero = jnp.zeros(2, dtype)
+    assert not jax.hessian(lambda flow: magnitude(*flow))(zero).any()
+    # On case500, XLA found such a flow zero under the root, and nonzero in the choice around it.
+    roots = []
+    monkeypatch.setattr(jnp, "sqrt", lambda square: roots.append(square**0.5) or roots[-1])
+    assert magnitude(*zero) == 0 and roots[0] < 1e-9

@@ -15,6 +15,7 @@ from jaxopf.grid import Grid
 from jaxopf.learn.inputs import find_further_inputs, input_matrix, input_vector
 from jaxopf.learn.method import Method
 from jaxopf.learn.proxy import Proxy, State
+from jaxopf.physics.equations import safe_sqrt
 from jaxopf.runtime.settings import setting
 from jaxopf.solution import Prediction
 
@@ -39,7 +40,7 @@ def neighbours(
     order = jnp.argsort(squares)[:k]
     squares = squares[order]
     # The inner `where` keeps the square root's derivative finite at a distance of zero.
-    return candidates[order], jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
+    return candidates[order], safe_sqrt(squares)
 
 
 def _candidates(

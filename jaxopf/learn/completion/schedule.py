@@ -5,7 +5,7 @@
    economic steps instead, and a third in round 2 if much seems left to gain. Round 3 then holds the
    limits that bind.
 2. *Plain* rounds run only while a monitored limit is violated, and only reduce that violation.
-3. On a large grid, each plain round from the third on begins with a long step. Few scenarios get so far.
+3. In an economic model of a large grid, each plain round from the third on begins with a long step.
 
 The rounds end early if the first power flow fails, or on a large grid if the violation stalls.
 """
@@ -40,9 +40,17 @@ def first_plain_round(linear: Linearization) -> int:
     return LAST_ECONOMIC_ROUND + 2 if linear.is_economic else 2
 
 
-def makes_long_steps(linear: Linearization) -> bool:
-    """Return whether the model makes long steps, and stops where they stall. A legacy model never does."""
+def _stops_early(linear: Linearization) -> bool:
     return linear.n_set_points >= _MANY_SET_POINTS and not linear.is_legacy
+
+
+def makes_long_steps(linear: Linearization) -> bool:
+    """Return whether the model makes long steps.
+
+    Only an economic one does. In others they mend few predictions, and those then cost several percent more
+    than the exact solver's answer would.
+    """
+    return _stops_early(linear) and linear.is_economic
 
 
 def first_long_round(linear: Linearization) -> float:
@@ -55,7 +63,7 @@ def next_round(problem: Problem, last: Iterate, current: Iterate, round_: Round,
     linear, none = problem.linear, last_round + 1
     # Half the tolerance leaves room for a later check whose power flow starts from other voltages.
     unfinished = (round_ == 0) | ((current.total_violation > FEASIBLE / 2) & current.correctable)
-    if makes_long_steps(linear):
+    if _stops_early(linear):
         unfinished &= ~_has_stalled(problem, last, current, round_)
     due = jnp.where(unfinished, round_ + 1, none)
     if linear.is_economic:

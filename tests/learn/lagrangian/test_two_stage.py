@@ -173,5 +173,5 @@ def test_bad_input_is_refused(keywords, message):
 
 
 def test_samples_with_outages_are_refused():
-    with pytest.raises(InputError, match="from the loads alone.*branch_on"):
+    with pytest.raises(InputError, match=r"from the loads alone.*branch_on"):
         fit("lagrangian", dataset().replace(branch_on=np.arange(24 * 6).reshape(24, 6) > 0), key=0)
