@@ -117,7 +117,11 @@ def test_they_lower_for_a_tpu(monkeypatch):
         )
         guess = jax.vmap(proxy)(pd, data.qd)
         scored = {"pd": pd, "qd": data.qd}, jaxopf.Prediction(guess.pg, guess.vg), optimal_predictions(data)
-        return slopes(pd), _score_flows(data.grid, scored), jaxopf.worst_case(proxy, data.replace(pd=pd)).pd
+        return (
+            slopes(pd),
+            _score_flows(data.grid, (*scored, np.zeros((3, 2)))),
+            jaxopf.worst_case(proxy, data.replace(pd=pd)).pd,
+        )
 
     assert "f64" not in lowered(everything, "tpu", data.pd)
     jax.clear_caches()

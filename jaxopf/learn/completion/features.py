@@ -31,15 +31,20 @@ def load_projection(changes: np.ndarray, by_injection: np.ndarray) -> Float[np.n
     return by_injection @ _principal_axes(changes @ by_injection, _MAX_LOAD_COMPONENTS)
 
 
+def further_entries(train: Dataset) -> dict[str, np.ndarray]:
+    """Return the flat indices of the entries that vary, for each such array but the loads and the masks."""
+    return {name: at for name, at in varying_entries(train).items() if name not in IN_SERVICE_MASKS}
+
+
 def fit_further(
     train: Dataset, dtype: Any
 ) -> tuple[dict[str, Any] | None, Float[np.ndarray, "batch component"]]:
     """Find the principal components of what varies besides loads and outages. Return them, and each sample's.
 
-    The first result is for `further_components`, and is None if nothing else varies. Its "entries" are the
-    flat indices that vary in each array. Their units differ, so each counts in its own standard deviations.
+    The first result is for `further_components`, and is None if nothing else varies. The entries' units
+    differ, so each counts in its own standard deviations.
     """
-    entries = {name: at for name, at in varying_entries(train).items() if name not in IN_SERVICE_MASKS}
+    entries = further_entries(train)
     if not entries:
         return None, np.zeros((len(train), 0))
     values = np.hstack(

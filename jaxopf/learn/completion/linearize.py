@@ -51,7 +51,8 @@ def linearize(train: Dataset) -> tuple[Linearization, SupervisedSamples]:
     # Choose the monitored quantities.
     grid, point = _typical_point(train)
     layout = Layout(jnp.asarray(flow_directions(optima.pf + 1j * optima.qf)), term_arrays(grid, train.terms))
-    monitored = choose_monitored(train, grid, layout)
+    is_economic = bool(features.further_entries(train) or layout.terms)
+    monitored = choose_monitored(train, grid, layout, is_economic)
     values, scale, n_set_points = monitored.values, monitored.scale, monitored.n_set_points
 
     # Differentiate them. A change dx of the set-points, in p.u., moves them by basis @ triangle @ dx.
@@ -72,7 +73,6 @@ def linearize(train: Dataset) -> tuple[Linearization, SupervisedSamples]:
     inputs = np.hstack([components, features.FEATURE_SIZE * is_out[:, is_out.any(0)]])
     voltage_residuals = voltages - voltages.mean(0) - values[:, :n_set_points] @ voltage_by_set_point
 
-    is_economic = bool(further or layout.terms)
     arrays: dict[str, Any] = dict(
         mean_loads=loads.mean(0),
         load_projection=load_projection.astype(dtype),

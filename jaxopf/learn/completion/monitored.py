@@ -16,8 +16,11 @@ from jaxopf.physics.limits import FEASIBLE
 from jaxopf.scenarios import vmap_scenarios
 from jaxopf.solve.power_flow.bus_types import Rules, assign_bus_types
 
-# A quantity is monitored if a label comes this near a limit, as a share of its range over all labels.
-_NEAR_LIMIT = 0.1
+# A quantity is monitored if a label comes this near a limit, as a share of its range over all labels. The
+# wider share suits a large grid: with the narrow one, up to 3% of predictions on 1,951 buses broke a limit
+# that was not monitored. On 118 buses it would only slow the corrections, as it would in an economic model,
+# whose ranges are far wider.
+_NEAR_LIMIT, _WIDE_NEAR_LIMIT, _LARGE_GRID_BUSES = 0.1, 0.5, 300
 # A label this near a limit, in typical deviations, is on it: an interior-point solver stops just short.
 _AT_LIMIT = 1e-3
 # The target of a quantity on a limit lies this many of its standard deviations past the limit.
@@ -60,7 +63,7 @@ class Monitored(NamedTuple):
     binding: Float[np.ndarray, "batch monitored"]
 
 
-def choose_monitored(train: Dataset, typical_grid: Grid, layout: Layout) -> Monitored:
+def choose_monitored(train: Dataset, typical_grid: Grid, layout: Layout, is_economic: bool) -> Monitored:
     """Choose the quantities to monitor, standardize them, and set their targets in each sample."""
     values, to_lower, to_upper = in_chunks(
         lambda chunk: _measure_labels(train.grid, layout.flow_direction, layout.terms, *chunk),
@@ -70,7 +73,8 @@ def choose_monitored(train: Dataset, typical_grid: Grid, layout: Layout) -> Moni
     index, types = layout.indices(typical_grid), jax.device_get(_bus_types(typical_grid))
     spread = np.ptp(values, axis=0)
     set_points = _set_points(typical_grid, index, types, (to_lower + to_upper > 0).any(0), spread)
-    chosen = np.minimum(to_lower, to_upper).min(0) <= _NEAR_LIMIT * spread + MIN_DEVIATION
+    near = _WIDE_NEAR_LIMIT if typical_grid.n_bus > _LARGE_GRID_BUSES and not is_economic else _NEAR_LIMIT
+    chosen = np.minimum(to_lower, to_upper).min(0) <= near * spread + MIN_DEVIATION
     # Every regulated bus's q is monitored: a small error in a voltage set-point can drive it to a limit.
     chosen[index.q] = types.regulated
     if has_reactive_cost(typical_grid):

@@ -72,7 +72,7 @@ def test_a_graph_network_learns_to_shed_load_and_has_derivatives(tmp_path):
     safe, best = jaxopf.dispatch(proxy, **test.scenarios, outside="keep"), test.solution
     assert safe.exact.sum() <= 1 and (best.pd_shed.sum(1) > 0.1).sum() >= 2
     np.testing.assert_allclose(safe.pd_shed.sum(1), best.pd_shed.sum(1), atol=0.02)
-    np.testing.assert_allclose(safe.objective, best.objective, rtol=5e-3)
+    assert np.abs(safe.objective / best.objective - 1).mean() < 2e-3
 
     def objective(more, scenario):
         return proxy(**scenario | {"pmax": scenario["pmax"].at[WIND].add(more)}).flow.objective
