@@ -5,7 +5,7 @@
    economic steps instead, and a third in round 2 if much seems left to gain. Round 3 then holds the
    limits that bind.
 2. *Plain* rounds run only while a monitored limit is violated, and only reduce that violation.
-3. In an economic model of a large grid, each plain round from the third on begins with a long step.
+3. If the model `makes_long_steps`, each plain round from the third on begins with one.
 
 The rounds end early if the first power flow fails, or on a large grid if the violation stalls.
 """
@@ -27,6 +27,9 @@ _WORTH_A_ROUND = 1e-3
 # With fewer set-points, rounds are cheap and the linearization is rough. On 14 to 57 buses, long steps and
 # stopping early left up to five times as many predictions infeasible as more conjugate gradients did.
 _MANY_SET_POINTS = 50
+# With more, only an economic model makes long steps. In another, on 500 buses, they mended few predictions,
+# and those then cost several percent more than the exact solver's answer.
+_VERY_MANY_SET_POINTS = 200
 _SHORT_ROUNDS = 2  # the plain rounds without a long step
 # Such a round has stalled if it leaves a violation above both this share of the total load, and this share of
 # the one before. In validation nearly all such scenarios had no solution.
@@ -45,12 +48,8 @@ def _stops_early(linear: Linearization) -> bool:
 
 
 def makes_long_steps(linear: Linearization) -> bool:
-    """Return whether the model makes long steps.
-
-    Only an economic one does. In others they mend few predictions, and those then cost several percent more
-    than the exact solver's answer would.
-    """
-    return _stops_early(linear) and linear.is_economic
+    """Return whether the model makes long steps."""
+    return _stops_early(linear) and (linear.is_economic or linear.n_set_points < _VERY_MANY_SET_POINTS)
 
 
 def first_long_round(linear: Linearization) -> float:
