@@ -8,7 +8,7 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import jaxopf
-from tests.random_problems.learning import check_learning
+from tests.random_problems.learning import learning_outcome
 from tests.random_problems.run import PROPERTIES, Tally, check_seed
 
 _SEEDS, _SAMPLES = 8, 125  # each seed is a structure that compiles, and each sample a problem with it
@@ -26,15 +26,6 @@ def _arguments() -> argparse.Namespace:
     return parser.parse_args()
 
 
-def _learn(seed: int, with_terms: bool) -> tuple[bool, str]:
-    """Return whether the check fails, and a line about it."""
-    name = f"seed {seed}, {'with' if with_terms else 'without'} terms"
-    try:
-        return False, f"{name}: {check_learning(seed, with_terms)}"
-    except AssertionError as failure:
-        return True, f"{name}: FAILED, {failure}"
-
-
 def main() -> int:
     arguments, tally = _arguments(), Tally()
     check = partial(check_seed, samples=list(arguments.sample), names=list(arguments.property))
@@ -45,7 +36,9 @@ def main() -> int:
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(arguments.workers, context, configure, max_tasks_per_child=1) as pool:
         if arguments.learning:
-            runs = [pool.submit(_learn, seed, terms) for seed in arguments.seed for terms in (False, True)]
+            runs = [
+                pool.submit(learning_outcome, s, terms) for s in arguments.seed for terms in (False, True)
+            ]
             for run in runs:
                 print(run.result()[1], flush=True)
             return int(any(run.result()[0] for run in runs))

@@ -109,3 +109,12 @@ def check_learning(seed: int, with_terms: bool = True) -> str:
     assert (found.violation[rejected] > FEASIBLE / 2).all(), "worst_case misses a violation"
     assert (found.violation[~rejected] < _PEER_FEASIBLE).all(), "worst_case sees a violation that is none"
     return f"{kept.sum()} of {_TESTED} kept, at a median loss of {loss:.1g}"
+
+
+def learning_outcome(seed: int, with_terms: bool) -> tuple[bool, str]:
+    """Whether `check_learning` fails, and a line about it."""
+    name = f"seed {seed}, {'with' if with_terms else 'without'} terms"
+    try:
+        return False, f"{name}: {check_learning(seed, with_terms)}"
+    except AssertionError as failure:
+        return True, f"{name}: FAILED, {failure}"
