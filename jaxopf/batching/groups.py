@@ -17,6 +17,7 @@ from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
 from jaxopf.batching.chunks import any_sample, recompute_rows
+from jaxopf.batching.rows import take
 
 T = TypeVar("T")
 
@@ -101,11 +102,7 @@ def in_rounds(
 
 def _map_rows(function: Callable[[Any], T], tree: Any, mapped: Any, rows: Array) -> T:
     """Map a function over some rows of a batch. The leaves that are not `mapped` are shared, and stay so."""
-    picked = jax.tree.map(
-        lambda flag, leaf: jnp.asarray(leaf).at[rows].get(mode="promise_in_bounds") if flag else leaf,
-        mapped,
-        tree,
-    )
+    picked = jax.tree.map(lambda flag, leaf: take(leaf, rows) if flag else leaf, mapped, tree)
     axes = jax.tree.map(lambda flag: 0 if flag else None, mapped)
     return jax.vmap(function, (axes,), axis_size=len(rows))(picked)
 

@@ -64,9 +64,8 @@ def safe_sqrt(square: Array) -> Array:
     """Return the square root, with derivatives of zero at zero instead of NaN."""
     # XLA may compute `square` twice, and round it to zero only once. So the value that stands in for zero
     # must itself be negligible, yet leave the second derivative finite.
-    return jnp.where(
-        square == 0, 0, jnp.sqrt(jnp.maximum(square, jnp.finfo(jnp.result_type(square, 1.0)).eps ** 3))
-    )
+    negligible = jnp.finfo(jnp.result_type(square, 1.0)).eps ** 3
+    return jnp.where(square == 0, 0, jnp.sqrt(jnp.maximum(square, negligible)))
 
 
 def end_flows(grid: Grid, vm: ByBus, va: ByBus) -> models.Pair:

@@ -38,9 +38,7 @@ def neighbours(
     candidates = choose(*lax.stop_gradient((points, jnp.asarray(query))))
     squares = jnp.sum((points[candidates] - query) ** 2, axis=1)
     order = jnp.argsort(squares)[:k]
-    squares = squares[order]
-    # The inner `where` keeps the square root's derivative finite at a distance of zero.
-    return candidates[order], safe_sqrt(squares)
+    return candidates[order], safe_sqrt(squares[order])
 
 
 def _candidates(

@@ -37,14 +37,13 @@ def further_entries(train: Dataset) -> dict[str, np.ndarray]:
 
 
 def fit_further(
-    train: Dataset, dtype: Any
+    train: Dataset, entries: dict[str, np.ndarray], dtype: Any
 ) -> tuple[dict[str, Any] | None, Float[np.ndarray, "batch component"]]:
-    """Find the principal components of what varies besides loads and outages. Return them, and each sample's.
+    """Find the principal components of the `further_entries`. Return them, and each sample's.
 
     The first result is for `further_components`, and is None if nothing else varies. The entries' units
     differ, so each counts in its own standard deviations.
     """
-    entries = further_entries(train)
     if not entries:
         return None, np.zeros((len(train), 0))
     values = np.hstack(

@@ -51,7 +51,8 @@ def linearize(train: Dataset) -> tuple[Linearization, SupervisedSamples]:
     # Choose the monitored quantities.
     grid, point = _typical_point(train)
     layout = Layout(jnp.asarray(flow_directions(optima.pf + 1j * optima.qf)), term_arrays(grid, train.terms))
-    is_economic = bool(features.further_entries(train) or layout.terms)
+    entries = features.further_entries(train)
+    is_economic = bool(entries or layout.terms)
     monitored = choose_monitored(train, grid, layout, is_economic)
     values, scale, n_set_points = monitored.values, monitored.scale, monitored.n_set_points
 
@@ -68,7 +69,7 @@ def linearize(train: Dataset) -> tuple[Linearization, SupervisedSamples]:
 
     # Compute the features, and regress on them what the set-points do not explain.
     load_projection = features.load_projection(loads - loads.mean(0), by_injection)
-    further, further_components = features.fit_further(train, dtype)
+    further, further_components = features.fit_further(train, entries, dtype)
     components = np.hstack([(loads - loads.mean(0)) @ load_projection, further_components])
     inputs = np.hstack([components, features.FEATURE_SIZE * is_out[:, is_out.any(0)]])
     voltage_residuals = voltages - voltages.mean(0) - values[:, :n_set_points] @ voltage_by_set_point

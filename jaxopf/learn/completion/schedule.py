@@ -25,7 +25,7 @@ LAST_ECONOMIC_ROUND = 2
 # That round runs only if the cost of the iterate's misses is above this share of the whole cost.
 _WORTH_A_ROUND = 1e-3
 # With fewer set-points, rounds are cheap and the linearization is rough. On 14 to 57 buses, long steps and
-# stopping early left up to five times as many predictions infeasible as more conjugate gradients did.
+# stopping early left about five times as many predictions infeasible as more conjugate gradients did.
 _MANY_SET_POINTS = 50
 # With more, only an economic model makes long steps. In another, on 500 buses, they mended few predictions,
 # and those then cost several percent more than the exact solver's answer.
