@@ -10,15 +10,8 @@ from jaxopf import Grid
 MAX_ITERATIONS = 500  # where there is no solution, Ipopt can spend a minute on its own limit of 3,000
 
 
-def casadi_opf(
-    grid: Grid, tol: float, prices: dict[str, float] | None = None, outages: bool = False
-) -> Callable[..., float]:
-    """Build the polar AC-OPF once, with loads as parameters. Returns (pd, qd) -> cost, or NaN if unsolved.
-
-    That function takes a Solution as `start`, in place of a flat one, and with `outages` also `branch_on`
-    and `gen_on`. It covers what PGLib's typical cases need: quadratic costs and one reference bus.
-    With `prices` in $/h for each p.u., load may be "shed", and "rate", "vm", "pg" and "qg" are soft.
-    """
+def _program(grid: Grid, outages: bool = False) -> tuple[dict, dict]:
+    """The polar AC-OPF with loads as parameters, and its start and limits."""
     import casadi as ca
     import jax
     from scipy.sparse import csc_matrix
@@ -60,7 +53,26 @@ def casadi_opf(
         "lbg": np.concatenate([np.zeros(2 * n), np.full(2 * g.n_branch, -np.inf), g.angmin]),
         "ubg": np.concatenate([np.zeros(2 * n), g.rate**2, g.rate**2, g.angmax]),
     }
-    options = {"print_level": 0, "sb": "yes", "tol": tol, "constr_viol_tol": tol, "max_iter": MAX_ITERATIONS}
+    return nlp, limits
+
+
+def _options(tol: float) -> dict:
+    return {"print_level": 0, "sb": "yes", "tol": tol, "constr_viol_tol": tol, "max_iter": MAX_ITERATIONS}
+
+
+def casadi_opf(
+    grid: Grid, tol: float, prices: dict[str, float] | None = None, outages: bool = False
+) -> Callable[..., float]:
+    """Build the polar AC-OPF once, with loads as parameters. Returns (pd, qd) -> cost, or NaN if unsolved.
+
+    That function takes a Solution as `start`, in place of a flat one, and with `outages` also `branch_on`
+    and `gen_on`. It covers what PGLib's typical cases need: quadratic costs and one reference bus.
+    With `prices` in $/h for each p.u., load may be "shed", and "rate", "vm", "pg" and "qg" are soft.
+    """
+    import casadi as ca
+    import jax
+
+    g, n, (nlp, limits), options = jax.device_get(grid), grid.n_bus, _program(grid, outages), _options(tol)
     if prices:
         nlp, limits = _relieved(g, nlp, limits, prices)
         options["bound_relax_factor"] = 0  # or each excess would earn its price by falling just below zero
@@ -95,3 +107,46 @@ def _relieved(grid: Grid, nlp: dict, limits: dict, prices: dict[str, float]) -> 
     more = {"x0": zero, "lbx": zero, "ubx": np.where(np.arange(len(zero)) < n, 1, np.inf)}
     limits = limits | {name: np.concatenate([limits[name], values]) for name, values in more.items()}
     return nlp | {"x": ca.vertcat(nlp["x"], shed, over, above, below), "f": cost, "g": rows}, limits
+
+
+def casadi_day(
+    grid: Grid, tol: float, periods: int, storage: dict[str, Any] | None = None
+) -> Callable[..., tuple[float, int]]:
+    """Build a day of one-hour periods as one program. Returns (pd, qd, ramp) -> (cost or NaN, iterations).
+
+    `storage` has the arguments `at`, `power`, `energy`, `initial` and `efficiency` of a Storage. Only the
+    generators that can move get a ramp.
+    """
+    import casadi as ca
+
+    (nlp, limits), n, moving = _program(grid), grid.n_bus, np.flatnonzero(np.asarray(grid.pmax > grid.pmin))
+    hour = ca.Function("hour", [nlp["x"], nlp["p"]], [nlp["f"], nlp["g"]]).map(periods)
+    x, loads = ca.SX.sym("x", nlp["x"].numel(), periods), ca.SX.sym("loads", 2 * n, periods)
+    variables, links, net = [x], [ca.diff(x[2 * n + moving, :], 1, 1)], ca.SX(loads)
+    limits = {name: np.tile(values, periods) for name, values in limits.items()}
+    if storage:
+        shape, efficiency = (len(storage["at"]), periods), storage["efficiency"]
+        charge, discharge, stored = (ca.SX.sym(name, *shape) for name in ("charge", "discharge", "stored"))
+        variables += [charge, discharge, stored]
+        for unit, bus in enumerate(storage["at"]):
+            net[bus, :] += charge[unit, :] - discharge[unit, :]
+        before = ca.horzcat(np.full(shape[0], storage["initial"]), stored[:, :-1])
+        links.append(stored - before - efficiency * charge + discharge / efficiency)
+        lower, upper = np.zeros((2, 3, periods, shape[0]))
+        lower[2, -1], upper[:2], upper[2] = storage["initial"], storage["power"], storage["energy"]
+        for name, values in {"lbx": lower, "ubx": upper, "x0": (lower + upper) / 2}.items():
+            limits[name] = np.append(limits[name], values)
+    costs, rows = hour(x, net)
+    day = {"x": ca.veccat(*variables), "p": ca.vec(loads), "f": ca.sum2(costs), "g": ca.veccat(rows, *links)}
+    solver = ca.nlpsol("day", "ipopt", day, {"print_time": False, "ipopt": _options(tol)})
+    constant = periods * float(grid.cost_p[:, 0] @ grid.gen_on)
+
+    def solve(pd: Any, qd: Any, ramp: Any) -> tuple[float, int]:
+        most = np.append(
+            np.tile(np.asarray(ramp)[moving], periods - 1), np.zeros(sum(g.numel() for g in links[1:]))
+        )
+        sides = {"lbg": np.append(limits["lbg"], -most), "ubg": np.append(limits["ubg"], most)}
+        result, stats = solver(p=np.hstack([pd, qd]).ravel(), **limits | sides), solver.stats()
+        return float(result["f"]) + constant if stats["success"] else np.nan, stats["iter_count"]
+
+    return solve

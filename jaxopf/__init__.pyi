@@ -26,6 +26,7 @@ from .learn.dispatch import dispatch as dispatch
 from .learn.fitting import fit as fit
 from .learn.fitting import load_proxy as load_proxy
 from .learn.proxy import Proxy as Proxy
+from .schedule import Schedule as Schedule
 from .scoring.comparison import compare as compare
 from .scoring.metrics import Report as Report
 from .scoring.score import evaluate as evaluate
@@ -39,6 +40,8 @@ from .solve.opf.api import ipopt_project as ipopt_project
 from .solve.opf.api import project as project
 from .solve.opf.api import taylor_opf as taylor_opf
 from .solve.opf.diagnosis import diagnose as diagnose
+from .solve.opf.multi_period import ipopt_multi_period_opf as ipopt_multi_period_opf
+from .solve.opf.multi_period import multi_period_opf as multi_period_opf
 from .solve.opf.solvers.interior_point.options import InteriorPointOptions as InteriorPointOptions
 from .solve.power_flow.solver import power_flow as power_flow
 from .solve.power_flow.solver import power_flow_at as power_flow_at

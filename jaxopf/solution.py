@@ -60,9 +60,9 @@ def _summary(fields: Mapping[str, Any]) -> Iterator[str]:
         yield f"batch of {' x '.join(map(str, batch))}"
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(dict(fields))):
         yield "traced"
-    elif (status := _concrete(fields.get("status"), "iu")) is not None:
-        yield from _outcome(status, _concrete(fields["cost"], "f"), _concrete(fields["iterations"], "iu"))
-    elif (pg := _concrete(fields["pg"], "f")) is not None and not batch:
+    elif (status := concrete(fields.get("status"), "iu")) is not None:
+        yield from _outcome(status, concrete(fields["cost"], "f"), concrete(fields["iterations"], "iu"))
+    elif (pg := concrete(fields["pg"], "f")) is not None and not batch:
         yield f"{pg.sum():.4g} p.u. generated"
     nouns = {"vm": "buses", "pg": "generators"}
     yield from (f"{shape[-1]} {nouns[name]}" for name, shape in shapes.items() if shape)
@@ -70,7 +70,7 @@ def _summary(fields: Mapping[str, Any]) -> Iterator[str]:
         yield f"with {' '.join(name for name, value in fields.items() if value is not None)}"
 
 
-def _concrete(leaf: object, kinds: str) -> np.ndarray | None:
+def concrete(leaf: object, kinds: str) -> np.ndarray | None:
     """Return a leaf in NumPy if its values can be read and its `dtype.kind` is in `kinds`, or else None."""
     readable = isinstance(leaf, np.ndarray | np.generic) or (
         isinstance(leaf, jax.Array) and not leaf.is_deleted() and leaf.is_fully_addressable

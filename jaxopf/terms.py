@@ -1,15 +1,21 @@
-"""What `terms=` of an OPF takes: soft constraints, more controls, and terms of your own."""
+"""What `terms=` of an OPF takes: soft constraints, more controls, ramps and storage, and terms of your own."""
 
 from jaxopf.solve.opf.model.terms.controls import VariableShifts, VariableShunts, VariableTaps
-from jaxopf.solve.opf.model.terms.functions import Constraint, Cost, Total
+from jaxopf.solve.opf.model.terms.functions import Budget, Constraint, Cost, Total
+from jaxopf.solve.opf.model.terms.ramp import Ramp
 from jaxopf.solve.opf.model.terms.soft_constraints import LoadShedding, SoftLimits
-from jaxopf.solve.opf.model.terms.term import Term, Variable
+from jaxopf.solve.opf.model.terms.storage import Storage
+from jaxopf.solve.opf.model.terms.term import ByPeriod, Term, Variable
 
 __all__ = [
+    "Budget",
+    "ByPeriod",
     "Constraint",
     "Cost",
     "LoadShedding",
+    "Ramp",
     "SoftLimits",
+    "Storage",
     "Term",
     "Total",
     "Variable",

@@ -48,13 +48,16 @@ def tree_where(mask: Array, chosen: Tree, other: PyTree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(mask, a, b), chosen, other)
 
 
-def lanewise(kernel: Callable[..., Tree], width: int, like: PyTree = None) -> Callable[..., Tree]:
+def lanewise(
+    kernel: Callable[..., Tree], width: int, like: PyTree = None, together: int = 1
+) -> Callable[..., Tree]:
     """Turn a kernel into a function of one sample. Under `vmap`, it runs the batch in tiles of `width` lanes.
 
-    Nested `vmap`s count as one batch. See `batchwise` for `like` and for derivatives.
+    Nested `vmap`s count as one batch. See `batchwise` for `like` and for derivatives, and `map_tiles` for
+    `together`.
     """
     kernel = jax.jit(kernel)
-    return batchwise(lambda *args: map_tiles(kernel, width, args), like)
+    return batchwise(lambda *args: map_tiles(kernel, width, args, together), like)
 
 
 def batchwise(run: Callable[..., Tree], like: PyTree = None) -> Callable[..., Tree]:
@@ -121,16 +124,18 @@ def _on_tile(kernel: Callable[..., Tree], width: int, args: PyTree, pick: Callab
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), broadcast_lanes(kernel(*lanes), width))
 
 
-def map_tiles(kernel: Callable[..., Tree], width: int, args: PyTree) -> Tree:
+def map_tiles(kernel: Callable[..., Tree], width: int, args: PyTree, together: int = 1) -> Tree:
     """Run a kernel over a batch, in tiles of at most `width` lanes.
 
-    The arguments and results have the batch axis first. A shared argument has length 1 on that axis.
+    The arguments and results have the batch axis first. A shared argument has length 1 on that axis. Each
+    run of `together` samples stays in one tile, and `width` must be a multiple of that.
     """
     samples = sample_count(args)
     # The last tile overlaps the one before and repeats some of its work. So all tiles are narrowed, by whole
     # SIMD vectors, to make that overlap small.
     tiles, overlap = max(1, math.ceil(samples / width)), -samples % width
-    width = min(samples, width - overlap // tiles // _VECTOR * _VECTOR)
+    step = math.lcm(_VECTOR, together)
+    width = min(samples, width - overlap // tiles // step * step)
 
     def tile(args: PyTree, start: Array | int) -> PyTree:
         return _on_tile(kernel, width, args, lambda leaf: lax.dynamic_slice_in_dim(leaf, start, width))
@@ -141,14 +146,14 @@ def map_tiles(kernel: Callable[..., Tree], width: int, args: PyTree) -> Tree:
     if samples == width:
         return tile(args, 0)
 
-    def step(index: Array, out: PyTree) -> PyTree:
+    def run_tile(index: Array, out: PyTree) -> PyTree:
         start = index * width  # JAX clamps the last start, so that the slice ends with the batch
         return jax.tree.map(
             lambda a, b: lax.dynamic_update_slice_in_dim(a, b, start, 0), out, tile(args, start)
         )
 
     empty = jax.tree.map(lambda s: jnp.zeros((samples, *s.shape[1:]), s.dtype), jax.eval_shape(tile, args, 0))
-    return lax.fori_loop(0, math.ceil(samples / width), step, empty)
+    return lax.fori_loop(0, math.ceil(samples / width), run_tile, empty)
 
 
 def recompute_tiles(

@@ -75,6 +75,17 @@ def accumulate(add: Callable[..., Totals], totals: Totals, *operands: PyTree) ->
     return lax.fori_loop(0, length, step, totals) if length else totals
 
 
+def add_products(
+    totals: Array, target: np.ndarray, factor: Array | np.ndarray, values: Array, source: np.ndarray
+) -> Array:
+    """Return `totals` after `totals[target] += factor * values[source]`. Targets may repeat."""
+
+    def add(totals: Array, target: Array, factor: Array, source: Array) -> Array:
+        return add_rows(totals, target, factor * take(values, source))
+
+    return accumulate(add, totals, target, factor, source)
+
+
 def row_sum(array: Array) -> Array:
     """Return `array.sum(0)`."""
     if not in_native_function():

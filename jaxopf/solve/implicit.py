@@ -19,12 +19,12 @@ from jaxtyping import Array, PyTree
 
 from jaxopf.batching.devices import has_float64
 from jaxopf.batching.lanes import Tree
-from jaxopf.solution import Solution
 
 Inputs = TypeVar("Inputs")
 Problem = TypeVar("Problem")
 Root = TypeVar("Root")
 Outcome = TypeVar("Outcome")
+Solution = PyTree  # a solver's result. Once it is finished, it has the flag `converged`.
 
 # The linear solve behind a derivative is accepted if |A x - b| <= _RESIDUAL_PER_B |b| + _RESIDUAL_PER_X |x|.
 _RESIDUAL_PER_B = 1e-6

@@ -9,6 +9,7 @@ import operator
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 Blocks = Float[Array, "block k k lane"]
@@ -84,3 +85,19 @@ def diagonalize_saddle(a: Blocks) -> tuple[Blocks, Vectors]:
         multiplier = ((index > k) * a[:, :, k] / a[:, k, k, None])[:, :, None]
         a, t = a - multiplier * a[:, None, k], t - multiplier * t[:, None, k]
     return t, sum(a[:, :, k] * (index == k) for k in range(4))  # type: ignore[return-value]
+
+
+def diagonalize(a: Blocks) -> tuple[Blocks, Vectors]:
+    """Return T and d such that T a T' = diag(d), for symmetric blocks of any size, without pivoting."""
+    size = a.shape[1]
+    index, identity = np.arange(size)[:, None], np.eye(size)[None, :, :, None]
+
+    def eliminate(k: Array, rows: Blocks) -> Blocks:
+        # What is left of `a` stays symmetric, so the pivot's row is its column too.
+        row = lax.dynamic_slice_in_dim(rows, k, 1, 1, allow_negative_indices=False)
+        pivot = lax.dynamic_slice_in_dim(row, k, 1, 2, allow_negative_indices=False)
+        return rows - transpose((index > k) * row[:, :, :size] / pivot) * row
+
+    both = jnp.concatenate([a, jnp.broadcast_to(identity, a.shape)], axis=2)
+    both = lax.fori_loop(0, size - 1, eliminate, both)
+    return both[:, :, size:], jnp.stack([both[:, k, k] for k in range(size)], axis=1)

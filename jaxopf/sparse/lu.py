@@ -23,8 +23,17 @@ from jaxtyping import Array, Float
 
 from jaxopf.batching.lanes import Tree, broadcast_lanes, lane_count, lane_sum
 from jaxopf.batching.rows import add_rows, set_rows, take
-from jaxopf.batching.xla import in_native_function
-from jaxopf.sparse.blocks import Blocks, Vectors, diagonalize_saddle, invert_2x2, matmul, matvec, transpose
+from jaxopf.batching.xla import in_native_function, materialize
+from jaxopf.sparse.blocks import (
+    Blocks,
+    Vectors,
+    diagonalize,
+    diagonalize_saddle,
+    invert_2x2,
+    matmul,
+    matvec,
+    transpose,
+)
 from jaxopf.sparse.ordering import Pattern
 from jaxopf.sparse.plan import EliminationPlan, make_plan
 
@@ -122,6 +131,10 @@ class LDL:
         b = broadcast_lanes(b, lane_count(b, self.t))
         return _substitute(self.plan, b, (forward_pivot, forward, backward, backward_pivot), result_index=0)
 
+    def solve_flat(self, b: Float[Array, "row lane"]) -> Float[Array, "row lane"]:
+        """Solve A x = b for a vector that is not cut into blocks."""
+        return self.solve(b.reshape(-1, *self.t.shape[1:2], b.shape[-1])).reshape(b.shape)
+
     def positive_eigenvalues(self) -> Array:
         """Count the positive eigenvalues of A in each lane.
 
@@ -191,6 +204,28 @@ def factorize_saddle(pattern: Pattern, blocks: Float[Array, "slot 4 4 lane"]) ->
 
     plan, _, pivots, scaled = _eliminate(pattern, blocks, True, pivot, scale, update)
     return LDL(plan, *pivots, scaled)
+
+
+def factorize_symmetric(pattern: Pattern, blocks: Float[Array, "slot k k lane"]) -> LDL:
+    """Return the LDL' factors of symmetric matrices of large blocks, which must need no pivoting.
+
+    The blocks are stored as for `factorize_saddle`. There may be only one lane, so the loops over a block's
+    columns are those to vectorize. For that, each edge also keeps its block transposed.
+    """
+
+    def pivot(block: Blocks) -> tuple[Blocks, Vectors, Blocks]:
+        t, d = diagonalize(block)
+        return t, 1 / d, transpose(t)
+
+    def scale(pivots: tuple[Blocks, Vectors, Blocks], lower: Blocks) -> tuple[Blocks, Blocks]:
+        scaled = materialize(matmul(lower, pivots[2]))
+        return scaled, transpose(scaled * pivots[1][:, None])
+
+    def update(_: tuple[Blocks, ...], left: tuple[Blocks, Blocks], right: tuple[Blocks, Blocks]) -> Blocks:
+        return matmul(left[0], right[1])
+
+    plan, _, (t, reciprocal, _), (scaled, _) = _eliminate(pattern, blocks, True, pivot, scale, update)
+    return LDL(plan, t, reciprocal, scaled)
 
 
 def _eliminate(

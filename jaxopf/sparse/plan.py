@@ -105,12 +105,12 @@ def make_plan(pattern: Pattern, symmetric: bool, overhead: float) -> Elimination
         keep = target < spare_slot
         left, right, target = left[keep], right[keep], target[keep]
 
-    tabulate = partial(_tabulate, stages, padded)
-    nodes = tabulate(stage, [node, node], [size, spare_slot])
-    edges = tabulate(
+    table = partial(tabulate, stages, padded)
+    nodes = table(stage, [node, node], [size, spare_slot])
+    edges = table(
         stage[column], [buffer, column, row, lower, upper], [spare_buffer, size, size, spare_slot, spare_slot]
     )
-    pairs = tabulate(
+    pairs = table(
         stage[column[left]],
         [target, column[left], buffer[left], buffer[right]],
         [spare_slot, size, spare_buffer, spare_buffer],
@@ -152,7 +152,7 @@ def _accelerator_stages(pattern: Pattern, symmetric: bool, overhead: float) -> n
     return min((_stages(level, work_before // size) for size in _STAGE_SIZES), key=cost)
 
 
-def _tabulate(
+def tabulate(
     stages: int, padded: bool, stage: np.ndarray, operands: list[np.ndarray], spares: list[int]
 ) -> Operations:
     """Sort operations by stage into steps: one step for each stage if `padded`, else one for each operation.

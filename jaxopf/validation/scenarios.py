@@ -23,7 +23,7 @@ def checked_scenarios(grid: Grid, **given: Any) -> dict[str, np.ndarray]:
     given = {name: value for name, value in given.items() if value is not None}
     if not given:
         raise InputError("There are no scenarios. Give pd and qd, or other arrays of the grid, by sample.")
-    _require_one_index(given)
+    require_one_index(given)
     scenarios: dict[str, np.ndarray] = {}
     count = None
     for name, value in given.items():
@@ -49,13 +49,18 @@ def _checked_array(grid: Grid, name: str, value: Any, count: int | None) -> np.n
         if array.shape == shape and name not in LOADS:
             fix += f". If all samples have this {name}, use grid.replace"
         raise InputError(f"{name} has shape {array.shape}, but needs ({needed}): {fix}.")
+    require_valid_entries(name, array)
+    return array > 0 if name in IN_SERVICE_MASKS else array
+
+
+def require_valid_entries(name: str, array: np.ndarray) -> None:
+    """Raise if values for the grid's array `name` have a NaN, or a mask is not all 0 and 1."""
     is_mask = name in IN_SERVICE_MASKS
     if (wrong := (array != 0) & (array != 1) if is_mask else invalid_entries(name, array)).any():
         at = np.unravel_index(wrong.argmax(), wrong.shape)
         derated = "pmax" if name == "gen_on" else "rate"
         rule = f"0 or 1. To derate an element, vary {derated}" if is_mask else "a finite number"
         raise InputError(f"{name}[{', '.join(map(str, at))}] is {array[at]}, but must be {rule}.")
-    return array > 0 if is_mask else array
 
 
 def as_numbers(grid: Grid, name: str, value: Any) -> np.ndarray:
@@ -96,7 +101,7 @@ def _label_order(grid: Grid, name: str, labels: list[Any]) -> np.ndarray:
     return rows
 
 
-def _require_one_index(given: Scenarios) -> None:
+def require_one_index(given: Scenarios) -> None:
     """Raise if two DataFrames list the same samples in different orders."""
     indexes = {name: list(value.index) for name, value in given.items() if hasattr(value, "columns")}
     for first, order in list(indexes.items())[:1]:

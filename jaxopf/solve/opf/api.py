@@ -15,7 +15,7 @@ from jaxopf.solve.opf.solvers.interior_point.options import InteriorPointOptions
 from jaxopf.solve.opf.solvers.interior_point.solver import solve_in_jax
 from jaxopf.solve.opf.solvers.ipopt.solver import IpoptOptions, solve_with_ipopt
 
-_TOL, _MAX_ITERATIONS = 1e-6, 150
+TOL, MAX_ITERATIONS = 1e-6, 150
 
 
 def ac_opf(
@@ -23,8 +23,8 @@ def ac_opf(
     start: Start = None,
     *,
     terms: Terms = (),
-    tol: float = _TOL,
-    max_iterations: int = _MAX_ITERATIONS,
+    tol: float = TOL,
+    max_iterations: int = MAX_ITERATIONS,
     kinks: bool = False,
     verbose: bool = False,
     options: InteriorPointOptions | None = None,
@@ -66,8 +66,8 @@ def dc_opf(
     *,
     convention: Literal["matpower", "powermodels"] = "matpower",
     terms: Terms = (),
-    tol: float = _TOL,
-    max_iterations: int = _MAX_ITERATIONS,
+    tol: float = TOL,
+    max_iterations: int = MAX_ITERATIONS,
     kinks: bool = False,
     verbose: bool = False,
     options: InteriorPointOptions | None = None,
@@ -90,8 +90,8 @@ def taylor_opf(
     *,
     reactive: bool = True,
     curvature: bool = False,
-    tol: float = _TOL,
-    max_iterations: int = _MAX_ITERATIONS,
+    tol: float = TOL,
+    max_iterations: int = MAX_ITERATIONS,
     kinks: bool = False,
     verbose: bool = False,
     options: InteriorPointOptions | None = None,
@@ -120,8 +120,8 @@ def project(
     norm: int = 2,
     *,
     terms: Terms = (),
-    tol: float = _TOL,
-    max_iterations: int = _MAX_ITERATIONS,
+    tol: float = TOL,
+    max_iterations: int = MAX_ITERATIONS,
     kinks: bool = False,
     verbose: bool = False,
     options: InteriorPointOptions | None = None,
@@ -169,10 +169,7 @@ def ipopt_opf(
         >>> print(f"{jaxopf.ipopt_opf(grid).cost:.1f} $/h")
         2178.1 $/h
     """
-    if model not in ("ac", "dc"):
-        raise InputError(f"There is no flow model {model!r}. Use 'ac' or 'dc'.")
-    grid = checked_grid(grid, opf=True)
-    formulation = Formulation("ac") if model == "ac" else _dc_formulation(convention)
+    formulation, grid = formulation_of(model, convention), checked_grid(grid, opf=True)
     inputs = make_inputs(formulation, grid, terms)
     return solve_with_ipopt(formulation, inputs, checked_start(grid, start), options, verbose)
 
@@ -200,6 +197,13 @@ def make_inputs(
     """
     terms = tuple(with_fingerprint(term, grid, formulation.reactive) for term in checked_terms(terms))
     return Inputs(with_linear_pattern(grid, always=True), reference_point, terms)
+
+
+def formulation_of(model: Literal["ac", "dc"], convention: Literal["matpower", "powermodels"]) -> Formulation:
+    """Return the formulation that a user's `model` and `convention` name."""
+    if model not in ("ac", "dc"):
+        raise InputError(f"There is no flow model {model!r}. Use 'ac' or 'dc'.")
+    return Formulation("ac") if model == "ac" else _dc_formulation(convention)
 
 
 def _dc_formulation(convention: Literal["matpower", "powermodels"]) -> Formulation:

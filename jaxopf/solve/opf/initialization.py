@@ -57,6 +57,10 @@ _COLD_BARRIER, _WARM_BARRIER = 1, 1e-2
 _MAX_UNEXPLAINED_SHARE = 0.75
 
 
+# The arguments `start` and `iterate` of `starting_points` for each period of a horizon, with the period first.
+PeriodStarts = tuple[Start, PrimalDual | None]
+
+
 class StartKind(enum.IntEnum):
     """How near to the optimum a starting point is expected to be, from the least to the most."""
 
@@ -79,18 +83,19 @@ class StartingPoint(NamedTuple):
 
 
 def starting_points(
-    formulation: Formulation, grid: Grid, problem: Problem, start: Start
+    formulation: Formulation, grid: Grid, problem: Problem, start: Start, iterate: PrimalDual | None = None
 ) -> list[StartingPoint]:
     """Return the starting points for a solver to try in turn, given the user's `start` or None.
 
     The AC model gets all that apply. A convex model gets only the first, unless it has `strict_bounds`.
+    `iterate` is the unscaled iterate behind `start`, as a Schedule has it. It is used if it fits the problem.
     """
     x = _cold_start(grid, problem)
     cold = PrimalDual(x, jnp.zeros(problem.n_equalities), jnp.zeros(problem.n_inequalities))
     points = (
         []
         if start is None
-        else [_warm_start(grid, problem, start, cold, is_target=formulation.objective != "cost")]
+        else [_warm_start(grid, problem, start, iterate, cold, is_target=formulation.objective != "cost")]
     )
     points.append(StartingPoint(cold, jnp.array(StartKind.COLD.value)))
     if formulation.flow_model != "ac":
@@ -188,8 +193,8 @@ def _fill_x(problem: Problem, known: Mapping[str, Array], barrier: float) -> Arr
 
     x = with_blocks(problem.initial, known)
     for group, term, _ in problem.terms():
-        if values := term._initial_values(group.view(group.read(x))):
-            x = with_blocks(x, values)
+        if values := term._initial_values(group.view(group.read(x if scaling is None else x * scaling.x))):
+            x = with_blocks(x, {group.index.scope + name: value for name, value in values.items()})
     if problem.totals:  # A total's equality is sum - t = 0, so adding its residual to t sets t to the sum.
         h, unscaled = constraints(problem, x)[0], x
         if scaling is not None:
@@ -230,7 +235,7 @@ def _move_inside_bounds(problem: Problem, x: Array, barrier: float) -> Array:
 
 
 def _warm_start(
-    grid: Grid, problem: Problem, start: Start, cold: PrimalDual, is_target: bool
+    grid: Grid, problem: Problem, start: Start, iterate: PrimalDual | None, cold: PrimalDual, is_target: bool
 ) -> StartingPoint:
     """Return the starting point for a user's `start`, or the cold one if that start failed or is not finite.
 
@@ -249,7 +254,9 @@ def _warm_start(
     warm = cold._replace(x=_fill_x(problem, known, _WARM_BARRIER))
     plain = not is_target and not problem.n_user_terms and problem.n_equalities == 2 * grid.n_bus
     has_multipliers = jnp.array(False)
-    if plain and all(getattr(given, name, None) is not None for name in DUAL):
+    if iterate is not None and list(map(len, iterate)) == list(map(len, cold)):
+        warm, has_multipliers = _masked(problem, problem.scale(iterate)), jnp.array(True)
+    elif plain and all(getattr(given, name, None) is not None for name in DUAL):
         has_multipliers = ~_multipliers_of_another_objective(grid, given)
         warm = tree_where(has_multipliers, _with_multipliers(grid, problem, warm.x, given), warm)
     finite = jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(warm)]).all()
@@ -285,6 +292,11 @@ def _with_multipliers(grid: Grid, problem: Problem, x: Array, given: Solution) -
     signed = [index.signed_by_bound(mu)]
     for _, term, rows in problem.terms():
         signed += term._multipliers_in(given) or [jnp.zeros(len(limit)) for limit in rows.limits]
-    z = jnp.where(problem.inequality_on, jnp.maximum(jnp.concatenate(signed), 0) / problem.objective_scale, 0)
-    y = jnp.concatenate(balance_multipliers(grid, given)) / problem.objective_scale
-    return PrimalDual(x, jnp.where(problem.equality_on, y, 0), z)
+    y, z = jnp.concatenate(balance_multipliers(grid, given)), jnp.concatenate(signed)
+    return _masked(problem, PrimalDual(x, y / problem.objective_scale, z / problem.objective_scale))
+
+
+def _masked(problem: Problem, iterate: PrimalDual) -> PrimalDual:
+    """Return another scenario's iterate with this one's fixed values, and only the multipliers that exist."""
+    y, z = jnp.where(problem.equality_on, iterate.y, 0), jnp.where(problem.inequality_on, iterate.z, 0)
+    return PrimalDual(problem.with_fixed_values(iterate.x), y, jnp.maximum(z, 0))

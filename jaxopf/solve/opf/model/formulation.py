@@ -24,19 +24,27 @@ from jaxopf.solve.opf.model.objectives import distance, generation_cost
 from jaxopf.solve.opf.model.terms import network
 from jaxopf.solve.opf.model.terms.couplings import coupling_terms
 from jaxopf.solve.opf.model.terms.curvature import curvature_terms
-from jaxopf.solve.opf.model.terms.elements import Setting
+from jaxopf.solve.opf.model.terms.elements import Period, Setting
 from jaxopf.solve.opf.model.terms.term import Term
 
 # The target of a projection, or the operating point about which a Taylor model is expanded.
 ReferencePoint = Prediction | Solution | None
+# The name of the axis over which `vmap` builds the periods of a horizon.
+PERIOD_AXIS = "period"
 
 
 class Inputs(NamedTuple):
-    """The data of one OPF. Its solution can be differentiated with respect to any array in here."""
+    """The data of one OPF. Its solution can be differentiated with respect to any array in here.
+
+    Attributes:
+        period, previous: If the OPF is one period of several: its own, and the one before with its grid.
+    """
 
     grid: Grid
     reference_point: ReferencePoint = None
     terms: tuple[Term, ...] = ()
+    period: Period | None = None
+    previous: tuple[Grid, Period] | None = None
 
 
 class Network(NamedTuple):
@@ -45,17 +53,24 @@ class Network(NamedTuple):
     Attributes:
         on: For "bus", "gen" and "branch", which elements are in service and energized.
         reactive: False in a DC model, where voltage magnitudes are fixed and reactive power is left out.
+        period, previous: In an OPF over time, the period and the network of the one before.
     """
 
     grid: Grid
     flow_model: models.FlowModel
     on: Mapping[str, Bool[Array, "element"]]
     reactive: bool
+    period: Period | None = None
+    previous: "Network | None" = None
 
     @property
     def setting(self) -> Setting:
         """The static part, which every element can read."""
-        return Setting(self.grid.topology, self.reactive)
+        return Setting(self.grid.topology, self.reactive, self.period is not None)
+
+    def in_all_periods(self, value: Array) -> Array:
+        """Return the value that each period of the horizon has here, stacked. A single OPF is one period."""
+        return value[None] if self.period is None else jax.lax.all_gather(value, PERIOD_AXIS)
 
 
 class ModelTerm(NamedTuple):
@@ -128,16 +143,20 @@ class Formulation(NamedTuple):
 
     def build(self, inputs: Inputs) -> Model:
         """Return the model of this OPF on a grid. Elements that are not energized take no part in it."""
-        grid, reference_point, user_terms = inputs
-        live = energized(grid)
-        flow_model, fixed_vm = self._flow_model(grid, reference_point)
-        grid = grid.replace(gen_on=jnp.where(live.gen, grid.gen_on, 0))
+        grid, reference_point, user_terms, period, previous = inputs
+        own, live, fixed_vm = self._network(grid, period, reference_point)
+        grid = own.grid
         if reference_point is None or self.objective == "cost":
             objective = generation_cost(grid)
         else:
             objective = distance(grid, reference_point, squared=self.objective == "l2")
         if self.curvature and isinstance(reference_point, Solution):
             objective.terms.extend(curvature_terms(grid, reference_point))
+        if period and previous:
+            own = own._replace(previous=self._network(*previous, reference_point)[0])
+            # The periods' scaled costs are summed, so they share one scale, and each counts by its length.
+            shared = own.in_all_periods(objective.scale).mean() * own.in_all_periods(period.hours).mean()
+            objective = objective._replace(scale=jax.lax.stop_gradient(shared) / period.hours)
         terms = [
             *map(ModelTerm, network_terms(grid, live, fixed_vm, user_terms)),
             *(ModelTerm(term, 1 / objective.scale) for term in objective.terms),
@@ -146,8 +165,16 @@ class Formulation(NamedTuple):
                 for k, term in enumerate(user_terms)
             ),
         ]
+        return Model(own, terms, objective.scale)
+
+    def _network(
+        self, grid: Grid, period: Period | None, reference_point: ReferencePoint
+    ) -> tuple[Network, Energized, ByBus | None]:
+        """Return a grid's network, what is energized in it, and the magnitudes that a DC model assumes."""
+        live, (flow_model, fixed_vm) = energized(grid), self._flow_model(grid, reference_point)
+        grid = grid.replace(gen_on=jnp.where(live.gen, grid.gen_on, 0))
         on = {"bus": live.bus, "gen": live.gen, "branch": live.branch}
-        return Model(Network(grid, flow_model, on, self.reactive), terms, objective.scale)
+        return Network(grid, flow_model, on, self.reactive, period), live, fixed_vm
 
     def _flow_model(
         self, grid: Grid, reference_point: ReferencePoint

@@ -12,14 +12,16 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxopf.errors import InputError
-from jaxopf.solve.opf.model.formulation import Model, ModelTerm, Network
+from jaxopf.solve.opf.model.formulation import PERIOD_AXIS, Model, ModelTerm, Network
+from jaxopf.solve.opf.model.terms.carried import PreviousUserValue, PreviousValue, RunningTotal
 from jaxopf.solve.opf.model.terms.checks import term_label
-from jaxopf.solve.opf.model.terms.elements import Element
+from jaxopf.solve.opf.model.terms.elements import PREVIOUS, Element
 from jaxopf.solve.opf.model.terms.term import Limit, SparseSummand, Term, Variable, crossed
 from jaxopf.solve.opf.nlp import scaling
-from jaxopf.solve.opf.nlp.element_sets import ElementSet, LazyDict, parts_with_elements
+from jaxopf.solve.opf.nlp.element_sets import ElementSet, LazyDict, parts_with_elements, scope_name
 from jaxopf.solve.opf.nlp.group import GroupIndex, GroupTerm, TermGroup, TermRows
 from jaxopf.solve.opf.nlp.index_maps import IndexMap, slice_rows
+from jaxopf.solve.opf.nlp.links import Links
 from jaxopf.solve.opf.nlp.problem import Problem, TotalRows
 from jaxopf.solve.opf.nlp.tracing import TermTrace, compiles_natively, trace_term
 from jaxopf.solve.opf.nlp.variables import (
@@ -68,8 +70,8 @@ class _TotalVariable(SparseSummand):
 class _RowAllocator:
     """Numbers the rows of the equalities or the inequalities, and collects the masks of those that exist."""
 
-    def __init__(self, first: Bool[Array | np.ndarray, "row"]) -> None:
-        self.masks, self.size = [first], len(first)
+    def __init__(self, *masks: Bool[Array | np.ndarray, "row"], after: int = 0) -> None:
+        self.masks, self.size = list(masks), after + sum(map(len, masks))
 
     def add(self, exists: Bool[Array, "row"]) -> range:
         """Append a row for each entry of the mask, and return their numbers."""
@@ -111,17 +113,21 @@ def assemble(model: Model) -> Problem:
     index, variables = stack_blocks(blocks)
 
     # Parts on the same elements form a group, which takes the next rows for its constraints.
-    by_elements: dict[tuple[str, str, bytes], list[_TracedPart]] = {}
+    by_elements: dict[tuple[str, str, str, bytes], list[_TracedPart]] = {}
     for one in traced:
         elements = one.part.elements
-        by_elements.setdefault((elements.kind, elements.axis, elements.rows.tobytes()), []).append(one)
+        by_elements.setdefault(
+            (elements.kind, elements.axis, elements.scope, elements.rows.tobytes()), []
+        ).append(one)
     positions = {name: (block.axis, index[name].start) for name, block in blocks.items()}
     inequalities = _RowAllocator(np.ones(len(index.lower) + len(index.upper), bool))
+    links = _place_links(traced, equalities.size)
+    received = _RowAllocator(after=links.received.start if links else 0)
     groups, element_sets, infeasible, native = [], [], [], True
     for members in by_elements.values():
         element_sets.append(elements := members[0].part.elements)
         maps = elements.variable_maps(positions)
-        groups.append(group := _make_group(members, maps, equalities, inequalities))
+        groups.append(group := _make_group(members, maps, equalities, inequalities, received, links))
         view = elements.view(LazyDict({name: partial(maps[name].read, variables.initial) for name in maps}))
         for (part, _, _), member in zip(members, group.terms, strict=True):
             with _naming_errors(part.owner):
@@ -130,6 +136,8 @@ def assemble(model: Model) -> Problem:
 
     always_met, never_met = _constant_inequalities(index, variables, groups, list(by_elements.values()))
     limits_on = inequalities.masks[1:]
+    # A value is always passed on. The period that receives it decides whether the link exists.
+    equality_on = jnp.concatenate([*equalities.masks, *received.masks, *map(jnp.ones_like, received.masks)])
 
     def problem_for(variables: VariableData) -> Problem:
         bounds = jnp.concatenate(
@@ -144,6 +152,7 @@ def assemble(model: Model) -> Problem:
             totals=tuple(dict.fromkeys(one.totals for one in traced if one.totals)),
             n_user_terms=sum(owner.user_index is not None for owner in model.terms),
             native=native,
+            links=links,
             groups=tuple(groups),
             objective_scale=model.objective_scale,
             scaling=None,
@@ -153,7 +162,7 @@ def assemble(model: Model) -> Problem:
             vm_range=jax.lax.stop_gradient(network.grid.vmax - network.grid.vmin),
             free=variables.free,
             in_use=variables.in_use,
-            equality_on=jnp.concatenate(equalities.masks),
+            equality_on=equality_on,
             inequality_on=exists & ~always_met,
             trivially_infeasible=jnp.array(reasons).any(),
         )
@@ -165,6 +174,17 @@ def assemble(model: Model) -> Problem:
     return scaling.with_scaled_groups(problem_for(variables.in_units_of(factors.x)), factors)
 
 
+def _place_links(traced: Sequence[_TracedPart], n_equalities: int) -> Links | None:
+    """Return the rows of the links, which follow the `n_equalities` so far and the terms' equations."""
+    first = n_equalities + sum(len(one.trace.values.equations) * len(one.part.applies) for one in traced)
+    count = sum(len(one.trace.values.received) * len(one.part.applies) for one in traced)
+    if not count:
+        return None
+    return Links(
+        range(first, first + count), range(first + count, first + 2 * count), jax.lax.axis_size(PERIOD_AXIS)
+    )
+
+
 def _declare_parts(network: Network, owner: ModelTerm, blocks: Blocks) -> list[_Part]:
     """Return the parts of a term that have any elements, and add their variables to `blocks`."""
     with _naming_errors(owner):
@@ -173,6 +193,8 @@ def _declare_parts(network: Network, owner: ModelTerm, blocks: Blocks) -> list[_
 
 def _declare_part(owner: ModelTerm, term: Term, elements: ElementSet, blocks: Blocks) -> _Part:
     """Add one part's variables to `blocks`, and remove from there the bounds that the part replaces."""
+    if term._traits.own_variables:
+        elements = dataclasses.replace(elements, scope=scope_name(owner.user_index))
     applies = elements.broadcast(term.applies(elements.view()), "`applies`").astype(bool)
     for name, variable in term.variables(elements.view()).items():
         declare_block(blocks, name, variable, elements, applies, owner.user_index, term._traits.variable_role)
@@ -200,14 +222,25 @@ def _trace_parts(
     """Trace the parts of a term, to find what each reads and returns.
 
     If the term has totals, this also adds their rows to `equalities` and their variables to `blocks`, and
-    returns one more part, which holds those variables.
+    returns one more part, which holds those variables. What it carries between periods adds parts too.
     """
 
     def trace(part: _Part) -> TermTrace:
         readable = part.elements.variable_maps({name: (block.axis, 0) for name, block in blocks.items()})
-        return trace_term(part.term, part.elements, readable)
+        before = [PREVIOUS + name for name in readable if network.period]
+        return trace_term(part.term, part.elements, [*readable, *before])
 
-    traces, totals, traits = list(map(trace, parts)), None, owner.term._traits
+    def add(term: Term, elements: ElementSet) -> None:
+        parts.append(_declare_part(owner, elements.broadcast_term(term), elements, blocks))
+        traces.append(trace(parts[-1]))
+
+    parts, traces, totals, traits = list(parts), list(map(trace, parts)), None, owner.term._traits
+    for k, part in enumerate(list(parts)):
+        elements = dataclasses.replace(part.elements, scope=scope_name(owner.user_index, k))
+        for name in sorted(n.removeprefix(PREVIOUS) for n in traces[k].variables if n.startswith(PREVIOUS)):
+            parts[k] = part._replace(elements=elements)
+            in_user_units = name in blocks and blocks[name].role == "user"
+            add((PreviousUserValue if in_user_units else PreviousValue)(name, part.applies), elements)
     if (limits := owner.term.total_limits(network.grid)) is not None:
         lower, upper = (None if limit is None else jnp.asarray(limit, float) for limit in limits)
         shape = jnp.broadcast_shapes(*(limit.shape for limit in (lower, upper) if limit is not None))
@@ -217,9 +250,13 @@ def _trace_parts(
         rows = equalities.add(jnp.ones(count, bool))
         totals = TotalRows(owner.user_index, rows, name, shape, traits.in_per_unit, traits.total_multipliers)
         elements = ElementSet(network, "total", np.arange(count), name, count)
-        variable = elements.broadcast_term(_TotalVariable(name, lower, upper, into=elements.rows))
-        parts = [*parts, _declare_part(owner, variable, elements, blocks)]
-        traces.append(trace(parts[-1]))
+        own_limits = (None, None) if traits.cumulative_total else (lower, upper)
+        add(_TotalVariable(name, *own_limits, into=elements.rows), elements)
+        if traits.cumulative_total:
+            add(
+                RunningTotal(name, lower, upper),
+                dataclasses.replace(elements, scope=scope_name(owner.user_index)),
+            )
     elif any(one.values.summand for one in traces):
         raise InputError("it has a summand, but its total_limits gives None. Return (lower, upper).")
     return [_TracedPart(part, one, totals) for part, one in zip(parts, traces, strict=True)]
@@ -253,8 +290,10 @@ def _make_group(
     maps: dict[str, IndexMap],
     equalities: _RowAllocator,
     inequalities: _RowAllocator,
+    received: _RowAllocator,
+    links: Links | None,
 ) -> TermGroup:
-    """Return the group of some parts on the same elements, with new rows for their equations and limits."""
+    """Return the group of some parts on the same elements, with new rows for their constraints."""
     elements, traces = members[0].part.elements, [one.trace for one in members]
     size, n_bus = len(elements.rows), elements.network.grid.n_bus
     injects = any(trace.values.injection for trace in traces)
@@ -269,7 +308,11 @@ def _make_group(
         elif values.summand and totals:
             targets += [np.full(size, row) for row in totals.equalities]
         limits = tuple(inequalities.add(applies) for _ in values.limits)
-        term_rows.append(TermRows(owner.user_index, limits, equations))
+        own_links = tuple(received.add(applies) for _ in values.received)
+        targets += [
+            np.array(rows) + k for k in ((0, len(links.received)) if links else ()) for rows in own_links
+        ]
+        term_rows.append(TermRows(owner.user_index, limits, equations, own_links))
         weight = owner.weight if values.cost else None
         terms.append(GroupTerm(term, weight, None if term._traits.vectorized else applies))
     names = tuple(name for name in maps if any(name in trace.variables for trace in traces))
@@ -277,6 +320,7 @@ def _make_group(
         elements.network.setting,
         elements.kind,
         size,
+        elements.scope,
         names,
         inputs=tuple(maps[name] for name in names),
         equalities=tuple(IndexMap(np.asarray(rows, np.int32)) for rows in targets),

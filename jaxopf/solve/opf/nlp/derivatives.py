@@ -140,7 +140,7 @@ def equality_jvp(problem: Problem, first: FirstDerivatives, dx: Array) -> Array:
         _scatter_matvecs(group.index.equalities, (jacobian, group.index.inputs, dx))
         for group, jacobian in zip(problem.groups, first.equalities, strict=True)
     ]
-    return scatter_sum((problem.n_equalities, *dx.shape[1:]), scatters=scatters)
+    return problem.joined(scatter_sum((problem.n_equalities, *dx.shape[1:]), scatters=scatters))
 
 
 def inequality_jvp(problem: Problem, first: FirstDerivatives, dx: Array) -> Array:

@@ -1,7 +1,7 @@
 """The set of elements that a term is stated for, and the variables and data that these elements can read."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import jax
@@ -13,9 +13,21 @@ from jaxopf.errors import InputError
 from jaxopf.grid import ARRAYS
 from jaxopf.physics.models import FlowModel, end_buses
 from jaxopf.solve.opf.model.formulation import Network
-from jaxopf.solve.opf.model.terms.elements import Element, make_element
+from jaxopf.solve.opf.model.terms.elements import PREVIOUS, Element, make_element
 from jaxopf.solve.opf.model.terms.term import Term
 from jaxopf.solve.opf.nlp.index_maps import IndexMap, Rows, gather
+
+_END_OF_SCOPE = "::"
+
+
+def scope_name(*numbers: int | None) -> str:
+    """Return the `ElementSet.scope` that these numbers identify."""
+    return f"{numbers}{_END_OF_SCOPE}"
+
+
+def local_name(block: str) -> str:
+    """Return the name by which a term reads a block of variables: the block's name without any scope."""
+    return block.rpartition(_END_OF_SCOPE)[2]
 
 
 class LazyDict:
@@ -42,6 +54,8 @@ class ElementSet:
         axis: What their variables and data are indexed by. It is `kind`, except that an end uses "branch",
             and that each term's totals have an axis of their own.
         axis_size: The number of rows on that axis.
+        scope: If it is not empty, the set also has variables of its own, with a row for each of its elements.
+            This is their axis, and the start of their blocks' names.
     """
 
     network: Network
@@ -49,6 +63,7 @@ class ElementSet:
     rows: Rows
     axis: str
     axis_size: int
+    scope: str = ""
 
     @property
     def axis_rows(self) -> Rows:
@@ -81,6 +96,11 @@ class ElementSet:
             makers["is_from"] = lambda: jnp.asarray(self.rows < size)
         elif self.kind == "branch":
             makers["model"] = lambda: [self._flow_model(2 * size, self.rows + k) for k in (0, size)]
+        for name, value in (self.network.period._asdict() if self.network.period else {}).items():
+            makers[name] = partial(jnp.broadcast_to, value, self.rows.shape)
+        if self.network.previous:
+            before = replace(self, network=self.network.previous).data().makers
+            makers |= {PREVIOUS + name: maker for name, maker in before.items()}
         return LazyDict(makers)
 
     def _flow_model(self, length: int, rows: Rows) -> FlowModel:
@@ -94,13 +114,15 @@ class ElementSet:
         """Return where each variable that the elements can read is in the vector of all variables.
 
         `blocks` gives the axis and the first row of each block of variables. An element reads the blocks on
-        its own axis, and the voltages of the buses that it is connected to.
+        its own axis and in its scope, and the voltages of the buses that it is connected to.
         """
         maps = {
             name: IndexMap(first + self.axis_rows)
             for name, (axis, first) in blocks.items()
             if axis == self.axis
         }
+        own = {name: first for name, (axis, first) in blocks.items() if axis == self.scope}
+        maps |= {local_name(name): IndexMap(first + np.arange(len(self.rows))) for name, first in own.items()}
         va, vm = blocks["va"][1], blocks["vm"][1]
         if self.kind == "gen":
             return maps | {"va": IndexMap(va + self.buses()[0]), "vm": IndexMap(vm + self.buses()[0])}

@@ -34,6 +34,12 @@ class TermValues(NamedTuple):
     equations: list[Array]
     summand: list[Array]
     limits: list[Array]
+    received: list[Array]
+    passed: list[Array]
+
+
+# The method of a term behind each field of TermValues. Those of links are not public.
+METHODS = *TermValues._fields[:-2], "_received", "_passed"
 
 
 def as_list(term: Term, values: Values | None) -> list[Array]:
@@ -46,7 +52,7 @@ def as_list(term: Term, values: Values | None) -> list[Array]:
 
 def evaluate_term(term: Term, element: Element) -> TermValues:
     """Call each of the term's methods on the element."""
-    return TermValues._make(as_list(term, getattr(term, method)(element)) for method in TermValues._fields)
+    return TermValues._make(as_list(term, getattr(term, method)(element)) for method in METHODS)
 
 
 class TermRows(NamedTuple):
@@ -57,11 +63,13 @@ class TermRows(NamedTuple):
         limits: For each value that its `limits` returns, a range of inequalities, with a row for each
             element.
         equations: The same for its `equations`, among the equalities.
+        received: The same for the links that it receives.
     """
 
     user_index: int | None
     limits: tuple[range, ...]
     equations: tuple[range, ...]
+    received: tuple[range, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,9 +78,10 @@ class GroupIndex(HashedByContent):
 
     Attributes:
         kind, size: The kind of its elements, and their number.
+        scope: That of its `ElementSet`.
         names, inputs: The variables that its terms read, and where each is in x.
         equalities: The rows that its outputs add to: the active and reactive balances of its buses if it
-            injects power, and then each term's equations and totals.
+            injects power, and then each term's equations, totals and links.
         term_rows: The rows of each term.
         has_cost: Whether any of its terms has a cost.
     """
@@ -80,6 +89,7 @@ class GroupIndex(HashedByContent):
     setting: Setting
     kind: str
     size: int
+    scope: str
     names: tuple[str, ...]
     inputs: tuple[IndexMap, ...]
     equalities: tuple[IndexMap, ...]
@@ -174,7 +184,7 @@ class TermGroup:
         out = GroupValues(
             [sum_arrays(costs)] if costs else [],
             [-sum_arrays(parts) for parts in injections]
-            + [a for v in values for a in v.equations + v.summand],
+            + [a for v in values for a in v.equations + v.summand + v.received + v.passed],
             [limit for v in values for limit in v.limits],
         )
         if self.factors:

@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jaxopf.batching.lanes import lane_max, lane_sum
 from jaxopf.solve.opf.nlp.derivatives import ElementMatrix, FirstDerivatives
 from jaxopf.solve.opf.nlp.index_maps import Scatter, concatenate_rows, scatter_sum, sum_arrays
 from jaxopf.solve.opf.nlp.problem import (
@@ -39,12 +38,14 @@ def _dot(a: PyTree, b: PyTree) -> Array:
 
 
 def lagrangian(problem: Problem, iterate: PrimalDual) -> Array:
-    """Return f + y'h + z'g, for one scenario."""
-    return objective(problem, iterate.x) + _dot((iterate.y, iterate.z), constraints(problem, iterate.x))
+    """Return f + y'h + z'g, for one scenario or for all the copies of one problem."""
+    return objective(problem, iterate.x).sum() + _dot((iterate.y, iterate.z), constraints(problem, iterate.x))
 
 
 def kkt_residual(problem: Problem, iterate: PrimalDual, outcome: OpfOutcome) -> PrimalDual:
-    """Return the residual of the KKT conditions of the solver's last barrier problem, for one scenario.
+    """Return the residual of the KKT conditions of the solver's last barrier problem.
+
+    It takes one scenario, or the copies of one problem as lanes.
 
     Complementarity becomes g + mu / z = 0, where mu is each inequality's final, tiny product of slack and
     multiplier. Differentiating these equations is Fiacco's sensitivity analysis (Math. Program. 10, 1976).
@@ -55,7 +56,7 @@ def kkt_residual(problem: Problem, iterate: PrimalDual, outcome: OpfOutcome) -> 
     """
     problem = problem.following_binding_bounds(outcome.gradient)
     mu = jax.lax.stop_gradient(outcome.slack * iterate.z)
-    unknown = PrimalDual(problem.free, problem.equality_on, problem.inequality_on)
+    unknown = problem.unknown
     fixed = PrimalDual(problem.initial, *jax.tree.map(jnp.zeros_like, (iterate.y, iterate.z)))
 
     def potential(iterate: PrimalDual) -> Array:
@@ -67,9 +68,15 @@ def kkt_residual(problem: Problem, iterate: PrimalDual, outcome: OpfOutcome) -> 
     return jax.grad(potential)(iterate)
 
 
-def max_violation(h: Array, g: Array) -> Float[Array, "lane"]:
+def max_violation(problem: Problem, h: Array, g: Array) -> Float[Array, "lane"]:
     """Return the largest violation of h = 0 and g <= 0, in each lane."""
-    return jnp.maximum(lane_max(jnp.abs(h)), lane_max(g))
+    return jnp.maximum(problem.max(jnp.abs(h)), problem.max(g))
+
+
+def objective_size(problem: Problem, x: Array) -> Float[Array, "lane"]:
+    """Return 1 + |f|, to which the duality gap is relative."""
+    f = objective(problem, x)
+    return 1 + jnp.abs(problem.sum(f) if problem.links else f)
 
 
 def largest_price(problem: Problem, iterate: PrimalDual) -> Float[Array, "lane"]:
@@ -77,11 +84,11 @@ def largest_price(problem: Problem, iterate: PrimalDual) -> Float[Array, "lane"]
 
     Two kinds of multiplier can be huge for no good reason, and do not count. One is that of a bus with a
     fixed angle, which outages may leave alone with a generator that has no room to move. The other is that of
-    any equality besides the balances, in a problem that has constraints in a user's units.
+    any equality besides the balances, in a problem that has constraints in a user's units, or links.
     """
     of_buses, others = jnp.split(jnp.abs(iterate.y), [2 * problem.n_bus])
     counted = jnp.where(jnp.concatenate([problem.block(problem.free, "va")] * 2), of_buses, 0)
-    return jnp.maximum(1, lane_max([counted, others] if problem.scaling is None else counted))
+    return jnp.maximum(1, problem.max(counted if problem.scaling or problem.links else [counted, others]))
 
 
 def optimality_error(
@@ -104,14 +111,14 @@ def optimality_error(
         gradient: The gradient of the Lagrangian there.
     """
     h, g = values
-    gap = lane_sum(iterate.z * jnp.abs(g)) / (1 + jnp.abs(objective(problem, iterate.x)))
+    gap = problem.sum(iterate.z * jnp.abs(g)) / objective_size(problem, iterate.x)
     stationarity = jnp.where(problem.free, jnp.abs(gradient), 0)
     if problem.scaling is not None:
         weights = _tightening_factors(problem, problem.scaling, iterate.x, first)
         stationarity, h, g = map(jnp.multiply, weights, (stationarity, h, g))
-    max_price = jnp.maximum(_MAX_PRICE, lane_max(jnp.abs(first.objective)))
-    dual = lane_max(stationarity) / jnp.minimum(largest_price(problem, iterate), max_price)
-    return OptimalityError(max_violation(h, g), dual, gap)
+    max_price = jnp.maximum(_MAX_PRICE, problem.max(jnp.abs(first.objective)))
+    dual = problem.max(stationarity) / jnp.minimum(largest_price(problem, iterate), max_price)
+    return OptimalityError(max_violation(problem, h, g), dual, gap)
 
 
 def _tightening_factors(

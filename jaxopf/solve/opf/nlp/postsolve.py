@@ -63,7 +63,10 @@ def _user_jacobian(problem: Problem, x: Array) -> tuple[np.ndarray, np.ndarray, 
     entries = jacobian_triplets(
         indices, nonzeros_of(equalities), nonzeros_of(inequalities), problem.n_equalities
     )
-    source, row, column, sign = entries.where(np.concatenate(problem.rows_in_user_units())[entries.row])
+    counted = np.concatenate(problem.rows_in_user_units())
+    if problem.links:  # a link's multiplier acts in the copy before too, so one copy cannot change it
+        counted[problem.links.received] = False
+    source, row, column, sign = entries.where(counted[entries.row])
     values = jnp.concatenate([jnp.zeros(0), *values_of(equalities), *values_of(inequalities)])
     return row, column, sign * values[source]
 

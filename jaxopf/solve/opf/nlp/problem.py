@@ -8,23 +8,26 @@ The Lagrangian is f + y'h + z'g, with z >= 0. A balance is the power that leaves
 injected there, so its multiplier y is the bus's price.
 
 Masks, not shapes, say which variables and constraints exist, so an outage needs no new compilation. The
-functions here work on one scenario, and on a tile of scenarios with the lane axis last.
+functions here work on one scenario, and on a tile of scenarios with the lane axis last. The lanes may
+also be linked copies that form one problem: see `links.py`.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, Shaped
+from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
 
-from jaxopf.batching.rows import row_sum
+from jaxopf.batching.lanes import broadcast_lanes, lane_count, lane_max, lane_sum
+from jaxopf.batching.rows import row_max, row_sum
 from jaxopf.grid import Topology
 from jaxopf.solve.opf.model.terms.term import Term
 from jaxopf.solve.opf.nlp.group import TermGroup, TermRows
 from jaxopf.solve.opf.nlp.index_maps import Scatter, concatenate_rows, range_mask, scatter_sum, slice_rows
+from jaxopf.solve.opf.nlp.links import Links
 from jaxopf.solve.opf.nlp.variables import VariableIndex
 
 
@@ -94,6 +97,7 @@ class Problem:
         totals: Where the totals are.
         n_user_terms: The length of the user's `terms=`.
         native: Whether the solver can be compiled into a native function: see `batching/xla.py`.
+        links: The rows that link this copy to its neighbours, or None if it stands alone.
         groups: The terms, from which f, h and g are computed.
         objective_scale: The true objective is this times f, whose derivatives are near 1.
         scaling: None if all is in per unit. Otherwise each variable's unit, and the factor by which each
@@ -114,6 +118,7 @@ class Problem:
     totals: tuple[TotalRows, ...] = field(metadata={"static": True})
     n_user_terms: int = field(metadata={"static": True})
     native: bool = field(metadata={"static": True})
+    links: Links | None = field(metadata={"static": True})
     groups: tuple[TermGroup, ...]
     objective_scale: Float[Array, "*lane"]
     scaling: PrimalDual | None
@@ -153,6 +158,40 @@ class Problem:
         read = {name for group in groups for name in group.index.names}
         return self.on_bound_rows(self.index.mask(*read & {"pg", "qg", *self.index.with_role("user")}))
 
+    @property
+    def unknown(self) -> PrimalDual:
+        """The entries of an iterate on a tile that the KKT conditions determine.
+
+        The others are fixed variables, the multipliers of constraints that do not exist, and the repeated
+        multipliers of links.
+        """
+        repeated = self.links.mask(self.links.passed)[:, None] if self.links else np.False_
+        return PrimalDual(self.free, self.equality_on & ~repeated, self.inequality_on)
+
+    @property
+    def copies(self) -> int:
+        """The number of lanes that form one problem."""
+        return self.links.copies if self.links else 1
+
+    def sum(self, tree: PyTree) -> Float[Array, "lane"]:
+        """Sum all the entries of some arrays on a tile: in each lane, and over the lanes that are linked."""
+        return self._over_copies(row_sum, lane_sum(tree))
+
+    def max(self, tree: PyTree) -> Float[Array, "lane"]:
+        """Return the largest entry, as `sum` does the sum."""
+        return self._over_copies(row_max, lane_max(tree))
+
+    def _over_copies(self, reduction: Callable[[Array], Array], by_lane: Array) -> Array:
+        if self.links is None:
+            return by_lane
+        return self.links.reduce(reduction, broadcast_lanes(by_lane, lane_count(self, by_lane)))
+
+    def joined(self, h: Array) -> Array:
+        """Return `links.join(h)` on a tile. One copy alone, without a lane axis, keeps its own rows."""
+        if self.links is None or h.ndim == 1:
+            return h
+        return self.links.join(broadcast_lanes(h, lane_count(self, h)))
+
     def terms(self) -> Iterator[tuple[TermGroup, Term, TermRows]]:
         """Yield each term, with its group and its rows."""
         for group in self.groups:
@@ -181,6 +220,10 @@ class Problem:
         x, y, z = iterate if self.scaling is None else jax.tree.map(jnp.multiply, iterate, self.scaling)
         return PrimalDual(x, self.objective_scale * y, self.objective_scale * z)
 
+    def scale(self, unscaled: PrimalDual) -> PrimalDual:
+        """Return the inverse of `unscale`."""
+        return jax.tree.map(jnp.divide, unscaled, self.unscale(jax.tree.map(jnp.ones_like, unscaled)))
+
     def split_bounds(self, by_inequality: Array) -> tuple[Array, Array]:
         """Return the lower bounds' rows and the upper bounds' rows of an array indexed by inequality."""
         count = len(self.index.lower)
@@ -207,7 +250,9 @@ class Problem:
         rows = [rows for _, term, rows in self.terms() if not term._traits.in_per_unit]
         totals = [totals.equalities for totals in self.totals if not totals.in_per_unit]
         return (
-            range_mask(self.n_equalities, totals + [r for term in rows for r in term.equations]),
+            range_mask(
+                self.n_equalities, totals + [r for term in rows for r in term.equations + term.received]
+            ),
             range_mask(self.n_inequalities, [r for term in rows for r in term.limits]),
         )
 
@@ -235,4 +280,4 @@ def constraints(problem: Problem, x: Array) -> tuple[Array, Array]:
     lower, upper = problem.split_bounds(problem.bounds)
     bounds = [lower - slice_rows(x, problem.index.lower), slice_rows(x, problem.index.upper) - upper]
     g = concatenate_rows(bounds + [limit for v in values for limit in v.inequalities])
-    return jnp.where(problem.equality_on, h, 0), jnp.where(problem.inequality_on, g, -1)
+    return jnp.where(problem.equality_on, problem.joined(h), 0), jnp.where(problem.inequality_on, g, -1)

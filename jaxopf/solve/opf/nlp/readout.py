@@ -5,6 +5,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jaxopf.solution import DUAL, PRIMAL, Solution, Status, TermResult
+from jaxopf.solve.opf.model.terms.elements import PREVIOUS
+from jaxopf.solve.opf.nlp.element_sets import local_name
 from jaxopf.solve.opf.nlp.index_maps import scatter_sum, slice_rows
 from jaxopf.solve.opf.nlp.optimality import lagrangian
 from jaxopf.solve.opf.nlp.problem import OpfOutcome, OptimalityError, PrimalDual, Problem
@@ -79,6 +81,13 @@ def _violates_dropped_limit(problem: Problem, x: Array) -> Bool[Array, ""]:
 def _term_result(problem: Problem, unscaled: PrimalDual, user_index: int) -> TermResult:
     """Return the cost, variables, multipliers and totals of the user's `terms[user_index]`."""
     index, cost, mu = problem.index, jnp.zeros(()), []
+    names = [name for name, owner in zip(index.names, index.user_indices, strict=True) if owner == user_index]
+    variables, total, price = (
+        {local_name(name): problem.block(unscaled.x, name) for name in names},
+        None,
+        None,
+    )
+    variables = {name: value for name, value in variables.items() if not name.startswith(PREVIOUS)}
     for group in problem.groups:
         for k, rows in enumerate(group.index.term_rows):
             if rows.user_index != user_index:
@@ -87,8 +96,10 @@ def _term_result(problem: Problem, unscaled: PrimalDual, user_index: int) -> Ter
             if not group.terms[k].term._traits.trusted:  # the library's terms have named fields for these
                 mu += [slice_rows(unscaled.z, limit) for limit in rows.limits]
                 mu += [slice_rows(unscaled.y, equation) for equation in rows.equations]
-    names = [name for name, owner in zip(index.names, index.user_indices, strict=True) if owner == user_index]
-    variables, total, price = {name: problem.block(unscaled.x, name) for name in names}, None, None
+            for link in rows.received[:1]:
+                elements = group.view(group.read(unscaled.x))
+                if reported := group.terms[k].term._report(elements, slice_rows(unscaled.y, link)):
+                    variables, price = {**variables, **reported.variables}, reported.price
     for totals in (totals for totals in problem.totals if totals.user_index == user_index):
         total = variables.pop(totals.name).reshape(totals.shape)
         price = slice_rows(unscaled.y, totals.equalities).reshape(totals.shape)

@@ -8,6 +8,8 @@ The network's variables and balances are in per unit, and are not scaled. A cons
 largest derivative with respect to the variables of known unit is 1. A variable's unit is then chosen so that
 its largest derivative in the scaled constraints is 1. The two steps alternate, so that units propagate
 outwards from the network.
+
+All periods of a horizon get the same scaling, so that the two sides of a link are in the same unit.
 """
 
 import dataclasses
@@ -19,10 +21,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxopf.solve.opf.model.terms.elements import PREVIOUS
 from jaxopf.solve.opf.nlp.derivatives import element_jacobians
 from jaxopf.solve.opf.nlp.element_sets import ElementSet
 from jaxopf.solve.opf.nlp.group import ScaleFactors, TermGroup
-from jaxopf.solve.opf.nlp.index_maps import gather
+from jaxopf.solve.opf.nlp.index_maps import gather, slice_rows
 from jaxopf.solve.opf.nlp.problem import PrimalDual, Problem
 from jaxopf.solve.opf.nlp.variables import VariableData, VariableIndex
 
@@ -32,6 +35,7 @@ _TRIAL_FRACTIONS = np.array([0.3, 0.6, 0.85])[:, None]
 # Voltages, taps and shifts plausibly lie within this distance of their start, and other variables within 1.
 _VOLTAGE_RADIUS = 0.1
 _VOLTAGE_LIKE = ("va", "vm", "tap", "shift")
+_MOVING_FLOWS = ("angle", "vm_from", "vm_to", *_VOLTAGE_LIKE)
 # Units propagate through this many constraints in a row. A longer chain of a user's variables is rare.
 _PROPAGATION_ROUNDS = 3
 
@@ -77,7 +81,11 @@ def trial_inputs(
         tap, shift = (lax.stop_gradient(gather(a, elements.rows)) for a in (grid.tap, grid.shift))
         step = _TRIAL_FRACTIONS * jnp.minimum(_VOLTAGE_RADIUS, jnp.ones_like(tap) if unit is None else unit)
         near = {"angle": shift + step, "vm_from": tap + step / 2, "vm_to": 1.0, "tap": tap, "shift": shift}
-        inputs |= {name: jnp.broadcast_to(near[name], step.shape) for name in near if name in inputs}
+        near = {name: jnp.broadcast_to(value, step.shape) for name, value in near.items()}
+        near |= {
+            PREVIOUS + name: value[::-1] for name, value in near.items()
+        }  # so that flows change over time
+        inputs |= {name: near[name] for name in near if name in inputs}
     return list(inputs.values())
 
 
@@ -108,12 +116,7 @@ def _typical_jacobian(
             for (i, j), derivatives in jacobian.items():
                 # A function of a flow is scaled by its derivative with respect to that flow, not to the
                 # voltages.
-                moves_flow = unit is not None and index.names[j] in (
-                    "angle",
-                    "vm_from",
-                    "vm_to",
-                    *_VOLTAGE_LIKE,
-                )
+                moves_flow = unit is not None and index.names[j].removeprefix(PREVIOUS) in _MOVING_FLOWS
                 rows.append(target[i])
                 columns.append(index.inputs[j].plus)
                 sizes.append(_typical_size(derivatives) * (unit if moves_flow else 1))  # type: ignore[operator]
@@ -146,6 +149,8 @@ def find_scaling(problem: Problem, element_sets: Sequence[ElementSet], variables
     # A fixed variable is ignored, since it may sit where a derivative is huge. The variable of a total counts
     # even if it is fixed, since its derivative is always -1.
     counted = (variables.lower < variables.upper) | index.mask(*(totals.name for totals in problem.totals))
+    in_all_periods = element_sets[0].network.in_all_periods
+    smallest_bound = in_all_periods(_smallest_bound(variables)).max(0)
 
     def equilibrate(_: int, last: tuple[Array, Array]) -> tuple[Array, Array]:
         """Return the variables' units and the rows' factors, from trial points that suit the `last` units."""
@@ -154,7 +159,7 @@ def find_scaling(problem: Problem, element_sets: Sequence[ElementSet], variables
         # right.
         points = trial_points(index, variables, jnp.sqrt(last[0]))
         row, column, size = _typical_jacobian(problem, groups, points)
-        size *= counted[column]
+        size = in_all_periods(size * counted[column]).max(0)
 
         def propagate(turn: Array, known: tuple[Array, Array]) -> tuple[Array, Array]:
             # A variable that no constraint ties to the network gets its unit from its cost, whose row is the
@@ -162,7 +167,7 @@ def find_scaling(problem: Problem, element_sets: Sequence[ElementSet], variables
             units, factors = known[0], known[1].at[-1].set(1.0 * (turn >= _PROPAGATION_ROUNDS))
             units = _fill_unknown(units, column, size * factors[row])
             is_last = turn == 2 * _PROPAGATION_ROUNDS
-            units = jnp.where(is_last & (units == 0), _smallest_bound(variables), units)
+            units = jnp.where(is_last & (units == 0), smallest_bound, units)
             return units, _fill_unknown(factors, row, size * units[column])
 
         start = jnp.asarray(known_columns, float), jnp.asarray(known_rows, float)
@@ -173,17 +178,23 @@ def find_scaling(problem: Problem, element_sets: Sequence[ElementSet], variables
     units, factors = lax.fori_loop(0, 2 if index.with_role("user") else 1, equilibrate, ones)
     of_bounds = 1 / jnp.abs(index.signed_by_bound(units))
     of_limits = factors[problem.n_equalities + len(of_bounds) : -1]
-    return PrimalDual(units, factors[: problem.n_equalities], jnp.concatenate([of_bounds, of_limits]))
+    of_equalities = factors[: problem.n_equalities]
+    if links := problem.links:
+        of_equalities = jnp.append(factors[: links.passed.start], slice_rows(factors, links.received))
+    return PrimalDual(units, of_equalities, jnp.concatenate([of_bounds, of_limits]))
 
 
 def with_scaled_groups(problem: Problem, scaling: PrimalDual) -> Problem:
     """Return the problem with groups that take scaled variables and return scaled constraints."""
-    scaled_blocks, n_balances = _blocks_in_user_units(problem), 2 * problem.n_bus
+    scaled_blocks, n_balances = set(_blocks_in_user_units(problem)), 2 * problem.n_bus
 
     def scaled(group: TermGroup) -> TermGroup:
         inputs = zip(group.index.names, group.index.inputs, strict=True)
         factors = ScaleFactors(
-            [rows.read(scaling.x) if name in scaled_blocks else None for name, rows in inputs],
+            [
+                rows.read(scaling.x) if {name, group.index.scope + name} & scaled_blocks else None
+                for name, rows in inputs
+            ],
             [rows.read(scaling.y) if rows.plus[0] >= n_balances else None for rows in group.index.equalities],
             [rows.read(scaling.z) for rows in group.index.inequalities],
         )

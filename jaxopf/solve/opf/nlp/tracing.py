@@ -22,12 +22,12 @@ from jaxopf.batching.xla import fits_native
 from jaxopf.errors import InputError
 from jaxopf.grid import Grid
 from jaxopf.solve.opf.model.formulation import Network
-from jaxopf.solve.opf.model.terms.elements import Element, Lookup, make_element
+from jaxopf.solve.opf.model.terms.elements import Element, Lookup, Period, make_element
 from jaxopf.solve.opf.model.terms.functions import FunctionTerm
-from jaxopf.solve.opf.model.terms.term import Term
+from jaxopf.solve.opf.model.terms.term import Term, in_period
 from jaxopf.solve.opf.nlp.derivatives import partial_derivatives
 from jaxopf.solve.opf.nlp.element_sets import ElementSet, LazyDict, parts_with_elements
-from jaxopf.solve.opf.nlp.group import GroupTerm, TermGroup, TermValues, as_list, evaluate_term
+from jaxopf.solve.opf.nlp.group import METHODS, GroupTerm, TermGroup, TermValues, as_list, evaluate_term
 
 _AS_DIFFERENCE = "Write `a <= b` as the difference `a - b`, which a limit keeps at or below zero."
 # The memory address in the repr of a function, which differs between two traces of the same code.
@@ -64,11 +64,13 @@ def trace_term(term: Term, elements: ElementSet, readable: Iterable[str]) -> Ter
     def trace() -> TermValues:
         if vectorized:
             values = evaluate_term(term, element := view(variables))
-            # These two are called only to record what they read.
+            # These are called only to record what they read.
             term._initial_values(element)
             term._solution_fields(element, values.limits)
+            if values.received:
+                term._report(element, values.received[0])
             return values
-        for method in TermValues._fields:
+        for method in METHODS:
             _check_method(_first_row(term), method, view, LazyDict(variables.makers))
         values = evaluate_term(_first_row(term), view(variables))
         _check_shapes(values, n_injections=2 * len(elements.buses()))
@@ -151,14 +153,14 @@ class _AnyVariable(LazyDict):
         self.value, self.data = value, data
 
     def __contains__(self, name: str) -> bool:
-        return name not in self.data
+        return name not in self.data and name != "previous"
 
     def __getitem__(self, name: str) -> Array:
         self.read.add(name)
         return self.value
 
 
-def with_fingerprint(term: Term, grid: Grid, reactive: bool) -> Term:
+def with_fingerprint(term: Term, grid: Grid, reactive: bool, over_time: bool = False) -> Term:
     """Return a user's term with a hash of what it computes as a static field.
 
     JAX reuses a compiled solver for as long as the term holds the same function object, even if a global or a
@@ -172,6 +174,9 @@ def with_fingerprint(term: Term, grid: Grid, reactive: bool) -> Term:
     def trace(term: Term, grid: Grid, value: Array) -> list[PyTree]:
         on = {axis: jnp.ones(grid.topology.sizes[axis], bool) for axis in ("bus", "gen", "branch")}
         network = Network(grid, None, on, reactive)  # type: ignore[arg-type]
+        if over_time:
+            term, network = in_period(term, 0), network._replace(period=Period(value, value > 0, value > 0))
+            network = network._replace(previous=network)
         results: list[PyTree] = [term.total_limits(grid)]
         for part, elements in parts_with_elements(network, term):
             data, all_elements = _first_element_data(elements), elements.view()

@@ -90,13 +90,14 @@ def declare_block(
     """Add the block of a term's variable to `blocks`.
 
     The block covers the whole axis. Outside the term's elements it is fixed: at the grid's own value for a
-    control, and otherwise at zero.
+    control, and otherwise at zero. If the elements have a scope, the block is theirs alone.
     """
+    name = elements.scope + name
     if name in blocks or (role == "user" and name in _RESERVED_NAMES):
         raise InputError(f"the name {name!r} is taken. Declare each variable in one term, under a new name.")
     if not isinstance(variable, Variable):
         raise InputError(f"its variable {name} is a {type(variable).__name__}. Give a terms.Variable.")
-    if len(np.unique(elements.rows)) < len(elements.rows):
+    if not elements.scope and len(np.unique(elements.rows)) < len(elements.rows):
         raise InputError("a term with variables may list each row only once in `at`.")
     lower, upper, start = (
         elements.broadcast(jnp.asarray(default if value is None else value, float), f"The variable {name}")
@@ -104,7 +105,7 @@ def declare_block(
     )
     in_use = applies & variable.used
     arrays = [jnp.where(in_use, lower, start), jnp.where(in_use, upper, start), start, in_use]
-    if not np.array_equal(elements.rows, np.arange(elements.axis_size)):
+    if not elements.scope and not np.array_equal(elements.rows, np.arange(elements.axis_size)):
         fixed = getattr(elements.network.grid, name) if role == "control" else jnp.zeros(elements.axis_size)
         elsewhere = fixed, fixed, fixed, jnp.zeros(elements.axis_size, bool)
         arrays = [whole.at[elements.rows].set(part) for whole, part in zip(elsewhere, arrays, strict=True)]
@@ -112,7 +113,9 @@ def declare_block(
         bound_kind = _BOTH_BOUNDS
     else:
         bound_kind = _UNBOUNDED if variable.lower is None else _LOWER_BOUND
-    blocks[name] = VariableBlock(elements.axis, user_index, role, bound_kind, VariableData(*arrays))
+    blocks[name] = VariableBlock(
+        elements.scope or elements.axis, user_index, role, bound_kind, VariableData(*arrays)
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,7 +3,7 @@
 import dataclasses
 import difflib
 import inspect
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from numbers import Number
 from types import CodeType
 
@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxopf.errors import InputError
-from jaxopf.solve.opf.model.terms.term import Term
+from jaxopf.solve.opf.model.terms.term import ByPeriod, Term, in_period, is_by_period
 
 Terms = Term | Sequence[Term]
 # A term that overrides none of these adds nothing to the OPF.
@@ -30,32 +30,46 @@ def term_label(position: int, term: Term) -> str:
     return f"terms[{position}], a {type(term).__name__}"
 
 
-def checked_terms(terms: Terms | None) -> tuple[Term, ...]:
-    """Return the terms as a tuple, with their parameters as arrays. Raise an InputError if one is invalid."""
+def checked_terms(terms: Terms | None, over_time: bool = False) -> tuple[Term, ...]:
+    """Return the terms as a tuple, with their parameters as arrays. Raise an InputError if one is invalid.
+
+    Only an OPF `over_time` takes parameters that are `ByPeriod`.
+    """
     listed: list = list(terms) if isinstance(terms, list | tuple) else [] if terms is None else [terms]
     for k, term in enumerate(listed):
         if not isinstance(term, Term):
             example = "jaxopf.terms.LoadShedding(price=1000.0)"
             raise InputError(f"terms[{k}] is {term!r}, not a term such as {example}.")
         try:
-            listed[k] = _checked(term)
+            listed[k] = _checked(term, over_time)
         except InputError as error:
             raise InputError(f"{term_label(k, term)}: {error}") from error.__cause__
     return tuple(listed)
 
 
-def _checked(term: Term) -> Term:
+def _checked(term: Term, over_time: bool) -> Term:
     if isinstance(term.at, jax.core.Tracer):
         raise InputError("`at` cannot be traced. Give a list or a NumPy array.")
     try:
-        term = jax.tree.map(_as_array, term, is_leaf=_is_list_of_numbers)
+        term = jax.tree.map(_as_array, term, is_leaf=lambda a: _is_list_of_numbers(a) or is_by_period(a))
     except (TypeError, ValueError) as error:
         raise InputError("its parameters must be numbers or arrays.") from error
+    if (varying := by_period_values(term)) and not over_time:
+        raise InputError("it has a parameter that is ByPeriod. Use it in multi_period_opf.")
+    if not all(values.ndim and len(values) for values in varying):
+        raise InputError("ByPeriod needs an array whose first axis is the period.")
     if term._traits.trusted:
-        term._check_parameters()
+        known = [len(values) for values in varying if not isinstance(values, jax.core.Tracer)]
+        for t in range(min(known, default=1)):
+            in_period(term, t)._check_parameters()
     else:
         _check_method_names(type(term))
     return term
+
+
+def by_period_values(term: Term) -> list[Array]:
+    """Return the values of the term's parameters that are `ByPeriod`."""
+    return [leaf.values for leaf in jax.tree.leaves(term, is_leaf=is_by_period) if is_by_period(leaf)]
 
 
 def _check_method_names(kind: type[Term]) -> None:
@@ -96,12 +110,22 @@ def require_numbers(term: Term, positive: bool) -> None:
             raise InputError(f"{name} must be {'above zero' if positive else 'a number'} everywhere.")
 
 
+def require_within(term: Term, names: Iterable[str], allowed: Callable[..., np.ndarray], rule: str) -> None:
+    """Raise unless those of these parameters whose values are known are `allowed`, which `rule` describes."""
+    for name in names:
+        value = getattr(term, name)
+        if value is not None and not isinstance(value, jax.core.Tracer) and not np.all(allowed(value)):
+            raise InputError(f"{name} must be {rule} everywhere.")
+
+
 def _is_list_of_numbers(value: PyTree) -> bool:
     return isinstance(value, list) and bool(value) and all(isinstance(item, Number) for item in value)
 
 
-def _as_array(value: PyTree) -> Array | np.ndarray:
+def _as_array(value: PyTree) -> Array | np.ndarray | ByPeriod:
     """Return a parameter as an array. Scalars become floats, so that 1 and 1.0 share compiled code."""
+    if is_by_period(value):
+        return ByPeriod(_as_array(value.values))  # type: ignore[arg-type]
     array = value if isinstance(value, jax.core.Tracer) else np.asarray(value)
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{value!r} is not a number")

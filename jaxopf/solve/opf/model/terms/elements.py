@@ -6,11 +6,22 @@ from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jaxopf.errors import InputError
 from jaxopf.grid import Topology
 from jaxopf.physics.models import FlowModel, Pair
+
+# Among an element's variables and data, those of the period before have names that start with this.
+PREVIOUS = "previous."
+
+
+class Period(NamedTuple):
+    """What every element can read of its period, in an OPF over time."""
+
+    hours: Float[Array, ""]
+    is_first: Bool[Array, ""]
+    is_last: Bool[Array, ""]
 
 
 class Lookup(Protocol):
@@ -20,15 +31,33 @@ class Lookup(Protocol):
     def __getitem__(self, name: str, /) -> PyTree: ...
 
 
+class _Before:
+    """The part of a Lookup that belongs to the period before, under its plain names."""
+
+    def __init__(self, whole: Lookup) -> None:
+        self.whole = whole
+
+    def __iter__(self) -> Iterator[str]:
+        return (name.removeprefix(PREVIOUS) for name in self.whole if name.startswith(PREVIOUS))
+
+    def __contains__(self, name: str) -> bool:
+        return PREVIOUS + name in self.whole
+
+    def __getitem__(self, name: str) -> PyTree:
+        return self.whole[PREVIOUS + name]
+
+
 class Setting(NamedTuple):
     """The static facts that all elements of one OPF share.
 
     Attributes:
         reactive: False in a DC model, where voltage magnitudes are fixed and reactive power is left out.
+        over_time: Whether the OPF is one period of several.
     """
 
     topology: Topology
     reactive: bool
+    over_time: bool
 
 
 class Element:
@@ -37,15 +66,25 @@ class Element:
     A bus has the variables `vm` and `va`. A generator has `pg` and `qg`, and its bus's `vm` and `va`. The
     data are the element's rows of the Grid's arrays, and `on`, which is True if it is in service and
     energized. A variable hides an array of the same name.
+
+    Over time it also has the fields of `Period`, and `previous`: the same element in the period before.
     """
 
     def __init__(self, setting: Setting, variables: Lookup, data: Lookup) -> None:
         self.setting, self._variables, self._data = setting, variables, data
 
-    def __getattr__(self, name: str) -> Array:
+    def __getattr__(self, name: str) -> PyTree:
         if name.startswith("_"):
             raise AttributeError(name)
-        return self._variables[name] if self.varies(name) else self.given(name)
+        if self.varies(name):
+            return self._variables[name]
+        if name in ("previous", *Period._fields) and not self.setting.over_time:
+            raise InputError("it needs several periods. Use it in multi_period_opf.")
+        if name == "previous" and isinstance(self._data, _Before):
+            raise InputError("it reads two periods back. Keep the older value in a variable of your own.")
+        if name == "previous":
+            return type(self)(self.setting, _Before(self._variables), _Before(self._data))
+        return self.given(name)
 
     @property
     def base_mva(self) -> float:
@@ -60,7 +99,7 @@ class Element:
         """Return the grid's data of this name, even if a variable hides it."""
         if name not in self._data:
             computed = [key for key in vars(type(self)) if not key.startswith("_")]
-            known = sorted({*self._variables, *self._data, *computed})
+            known = sorted({key.partition(".")[0] for key in (*self._variables, *self._data, *computed)})
             near = ", ".join(difflib.get_close_matches(name, known))
             guess = f" Did you mean {near}?" if near else ""
             raise InputError(f"This element has no {name!r}.{guess} Use one of: {', '.join(known)}.")

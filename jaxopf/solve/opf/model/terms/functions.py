@@ -6,7 +6,7 @@ from jaxtyping import ArrayLike, PyTree
 
 from jaxopf.grid import Grid
 from jaxopf.solve.opf.model.terms.elements import Element
-from jaxopf.solve.opf.model.terms.term import Limit, Term, Values
+from jaxopf.solve.opf.model.terms.term import Limit, Term, TermTraits, Values
 
 
 class FunctionTerm(Term):
@@ -58,3 +58,13 @@ class Total(FunctionTerm):
 
     def total_limits(self, grid: Grid) -> tuple[Limit, Limit]:
         return self.lower, self.upper
+
+
+class Budget(Total):
+    """A `Total` over the whole horizon: lower <= sum over periods of hours * sum over elements <= upper.
+
+    The function gives a rate, such as tonnes an hour or p.u., and the limits are amounts, such as tonnes or
+    p.u. hours. Its result has the horizon's `total` and `price`, and the variable `used`: the total so far.
+    """
+
+    _traits = TermTraits(cumulative_total=True)

@@ -45,6 +45,35 @@ class Variable(NamedTuple):
     used: ArrayLike = True
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class ByPeriod:
+    """A parameter of a term that varies by period in `multi_period_opf`.
+
+    Attributes:
+        values: Its first axis is the period. Each row is what the parameter would be in a single OPF.
+    """
+
+    values: ArrayLike
+
+
+def is_by_period(value: object) -> bool:
+    """Return whether a parameter is a `ByPeriod`."""
+    return isinstance(value, ByPeriod)
+
+
+def in_period(terms: PyTree, t: ArrayLike) -> PyTree:
+    """Return the terms with the parameters of period t."""
+    return jax.tree.map(lambda a: a.values[t] if is_by_period(a) else a, terms, is_leaf=is_by_period)
+
+
+class Reported(NamedTuple):
+    """What a term with links adds to its `TermResult`: more variables or other values for them, and a price."""
+
+    variables: Mapping[str, Array]
+    price: Array
+
+
 class TermTraits(NamedTuple):
     """What the solver may assume about a term. The defaults assume nothing, as a user's term needs.
 
@@ -60,6 +89,8 @@ class TermTraits(NamedTuple):
         two_sided: Its first two `limits` are a lower and an upper limit on the same quantity.
         variable_role: The kind of variable that it declares.
         total_multipliers: The field of a Solution that shows the multipliers of its totals, if any does.
+        own_variables: Its variables have a row for each entry of `at`, and no other term can read them.
+        cumulative_total: The limits of its totals are on their integrals over the horizon.
     """
 
     vectorized: bool = False
@@ -70,6 +101,8 @@ class TermTraits(NamedTuple):
     two_sided: bool = False
     variable_role: VariableRole = "user"
     total_multipliers: str | None = None
+    own_variables: bool = False
+    cumulative_total: bool = False
 
 
 # The usual traits of a library term. One with nonlinear limits, say, changes that trait with `_replace`.
@@ -204,6 +237,22 @@ class Term(_Pytree):
 
     def _check_parameters(self) -> None:
         """Raise an InputError if a user gave this term parameters that it cannot take."""
+
+    def _differentiable(self) -> Self:
+        """Return the term with the parameters at which to differentiate, if its own may be degenerate."""
+        return self
+
+    def _received(self, element: Element) -> Values:
+        """Return the values that must equal those `_passed` by the period before, or zero in the first."""
+        return ()
+
+    def _passed(self, element: Element) -> Values:
+        """Return the values that it passes to the next period, one for each of `_received`."""
+        return ()
+
+    def _report(self, elements: Element, multiplier: Array) -> Reported | None:
+        """Return what it adds to its `TermResult`, given the multiplier of its first link."""
+        return None
 
     def _trivially_infeasible(self, elements: Element) -> ArrayLike:
         """Return True for each element whose data alone rule out any solution, as crossed limits do."""

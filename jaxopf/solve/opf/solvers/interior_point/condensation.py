@@ -4,7 +4,7 @@ The unknowns are the variables x, and then the multipliers y of the equalities. 
 graph, which holds its angle, its magnitude and its two prices. Each other equality is a node that holds only
 its multiplier, and is padded to four. All other variables belong to a single element, and are eliminated
 first by Gaussian elimination. That is done in levels. The variables of one level share no matrix entry with
-each other, so they can all be eliminated at once.
+each other, so they can all be eliminated at once. The rows of links are no nodes: see `border.py`.
 
 The matrix is never stored whole. Each entry is a sum over several arrays of values: the first array holds the
 original entries, and each level appends an array with its Schur-complement updates. The plan lists those
@@ -15,7 +15,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from jaxopf.errors import InputError
 from jaxopf.grid import REFERENCE, Topology
@@ -23,9 +23,9 @@ from jaxopf.solve.graph import bus_pattern
 from jaxopf.solve.opf.nlp.group import GroupIndex
 from jaxopf.solve.opf.nlp.sparsity import Nonzeros, Triplets, count_values, triplets
 from jaxopf.solve.opf.nlp.variables import VariableIndex
+from jaxopf.solve.opf.solvers.interior_point.border import BorderPlan, Index, plan_border
 from jaxopf.sparse.ordering import Pattern, symbolic_factorization
 
-Index = Int[np.ndarray, "entry"]
 # A diagonal entry can be so large that a fixed regularization is rounded away. An equation that is stated
 # twice, or a phase shifter on a radial line, then has a zero pivot. So the entry also grows by this share of
 # itself, which is 45 times the rounding error.
@@ -65,13 +65,14 @@ class EliminationLevel(NamedTuple):
 class CondensationPlan(NamedTuple):
     """The levels to eliminate, and the matrix of blocks that remains.
 
-    The unknowns are reordered: first come the nodes, four positions each, and then the levels from last to
-    first.
+    The unknowns are reordered: first come the nodes, four positions each, then the rows of any links, and
+    then the levels from last to first.
 
     Attributes:
         pattern: The elimination order and the sparsity of the blocks.
         sums: One map for each array of values. Its targets are the entries of the stored blocks.
         unknown, position: The unknown at each position, and the position of each unknown.
+        border, border_sums: For linked copies, the plan of their border, and the maps to its nonzeros.
     """
 
     levels: list[EliminationLevel]
@@ -79,6 +80,8 @@ class CondensationPlan(NamedTuple):
     sums: list[SumMap]
     unknown: Index
     position: Index
+    border: BorderPlan | None
+    border_sums: list[SumMap]
 
 
 @lru_cache(maxsize=16)
@@ -89,21 +92,24 @@ def plan_condensation(
     hessian: Nonzeros,
     jacobian: Nonzeros,
     n_equalities: int,
+    n_link_rows: int,
     has_user_terms: bool,
 ) -> CondensationPlan:
     """Return the plan for a Newton system with these nonzeros in its Hessian and its equalities' Jacobian.
+
+    The last `n_link_rows` equalities are those that a copy receives and passes on.
 
     The first array of values must hold, in order, the Hessian's entries, the Jacobian's, the magnitude of the
     diagonal for each unknown, and one huge number for the diagonal of the positions that only pad a node.
     """
     n_variables, n_bus = index.rows[-1].stop, len(topology.bus_id)
     n_unknowns, n_hessian = n_variables + n_equalities, count_values(groups, hessian)
-    nodes = np.full(
-        (n_equalities - n_bus, 4), n_unknowns
-    )  # the unknowns of each node. n_unknowns marks padding.
+    link_rows = np.arange(n_unknowns - n_link_rows, n_unknowns)
+    # The unknowns of each node. n_unknowns marks padding.
+    nodes = np.full((n_equalities - n_link_rows - n_bus, 4), n_unknowns)
     nodes[:n_bus, 0], nodes[:n_bus, 1] = index["va"], index["vm"]
     nodes[:n_bus, 2:] = n_variables + np.arange(2 * n_bus).reshape(2, -1).T
-    nodes[n_bus:, 2] = n_variables + np.arange(2 * n_bus, n_equalities)
+    nodes[n_bus:, 2] = n_variables + np.arange(2 * n_bus, n_equalities - n_link_rows)
     below = triplets(groups, jacobian, "equalities").shifted(source=n_hessian, row=n_variables)
     matrix = [Triplets.join([triplets(groups, hessian, "inputs"), below, below.transposed()])]
 
@@ -117,21 +123,50 @@ def plan_condensation(
         level, matrix = _eliminate_level(np.sort(np.concatenate(chosen)).astype(np.int32), matrix, n_unknowns)
         levels.append(level)
 
-    unknown = np.concatenate([nodes.ravel(), *(level.pivots for level in reversed(levels))]).astype(np.int32)
+    unknown = np.concatenate(
+        [nodes.ravel(), link_rows, *(level.pivots for level in reversed(levels))]
+    ).astype(np.int32)
     position = np.zeros(n_unknowns + 1, np.int32)
     position[unknown] = np.arange(len(unknown))
     matrix = [part._replace(row=position[part.row], column=position[part.column]) for part in matrix]
     levels = [level._replace(row=position[level.row]) for level in levels]
 
     # The nodes' diagonal is positive for variables, and negative for multipliers.
-    at, diagonal = np.arange(nodes.size), n_hessian + count_values(groups, jacobian) + nodes.ravel()
-    signs = np.tile([1.0, 1.0, -1.0, -1.0], len(nodes))
-    matrix[0] = Triplets.join([matrix[0], (diagonal, at, at, signs)])
+    # A link's own diagonal is in the row that receives.
+    signs = np.append(np.tile([1.0, 1.0, -1.0, -1.0], len(nodes)), np.full(n_link_rows // 2, -1.0))
+    at = np.arange(len(signs))
+    matrix[0] = Triplets.join(
+        [matrix[0], (n_hessian + count_values(groups, jacobian) + unknown[at], at, at, signs)]
+    )
+    of_links = [part.where(part.row >= nodes.size) for part in matrix]
+    matrix = [part.where(np.maximum(part.row, part.column) < nodes.size) for part in matrix]
     pattern = _node_pattern(topology, Triplets.join(matrix), len(nodes))
     if has_user_terms:
         matrix[0] = _enlarge_diagonal(matrix[0], signs > 0)
     sums = [_block_sum_map(_enlarge_diagonal(part, at >= 4 * n_bus), pattern) for part in matrix]
-    return CondensationPlan(levels, pattern, sums, np.where(unknown == n_unknowns, 0, unknown), position[:-1])
+    border = _border(pattern, of_links, n_link_rows) if n_link_rows else (None, [])
+    unknown = np.where(unknown == n_unknowns, 0, unknown)
+    return CondensationPlan(levels, pattern, sums, unknown, position[:-1], *border)
+
+
+def _border(pattern: Pattern, matrix: list[Triplets], n_rows: int) -> tuple[BorderPlan, list[SumMap]]:
+    """Return the plan of the border [B, -L] with these entries, and the maps to the nonzeros of B and L."""
+    first = 4 * len(pattern.level)
+    n_coupling, keys = n_rows * first, []  # each entry's key is its flat index in B, or past B in L
+    for _, row, column, _ in matrix:
+        row = row.astype(np.int64) - first
+        keys.append(
+            np.where(column < first, row * first + column, n_coupling + row * n_rows + column - first)
+        )
+    entries = np.unique(np.concatenate(keys))
+    sums = [
+        _sum_map(
+            part._replace(sign=np.where(key < n_coupling, 1, -1) * part.sign), np.searchsorted(entries, key)
+        )
+        for part, key in zip(matrix, keys, strict=True)
+    ]
+    row, position = np.divmod(entries[entries < n_coupling], first)
+    return plan_border(pattern, n_rows, row, position, entries[entries >= n_coupling] - n_coupling), sums
 
 
 def _independent_blocks(blocks: list[range], matrix: Triplets, size: int) -> list[range]:

@@ -19,7 +19,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxopf.batching.lanes import lane_max, lane_sum, tree_where
+from jaxopf.batching.lanes import tree_where
 from jaxopf.solve.opf.nlp.index_maps import scatter_sum
 from jaxopf.solve.opf.nlp.problem import PrimalDual, Problem
 from jaxopf.solve.opf.solvers.interior_point import kkt
@@ -77,8 +77,8 @@ def find_step(
 
     `at` is the evaluation of the iterate, and `correction` is the present inertia correction.
     """
-    count = jnp.maximum(lane_sum(problem.inequality_on * 1.0), 1)
-    mu = lane_sum(slack * iterate.z) / count
+    count = jnp.maximum(problem.sum(problem.inequality_on * 1.0), 1)
+    mu = problem.sum(slack * iterate.z) / count
     over_z, over_slack = jnp.where(problem.inequality_on, 1 / iterate.z, 0), 1 / slack
     regularization = _regularization(problem, iterate.z, here, correction, mu, options)
     slack_over_z = slack * over_z + regularization.z
@@ -99,7 +99,7 @@ def find_step(
         return zero.targets, zero.barrier
 
     def mehrotra(step: Step) -> tuple[Array, Array]:
-        after = lane_sum(products_after(step, step.primal_length, step.dual_length))
+        after = problem.sum(products_after(step, step.primal_length, step.dual_length))
         ratio = after / jnp.maximum(mu * count, _NONZERO)
         barrier = jnp.maximum(
             mu * jnp.minimum(ratio**options.centering_power, options.max_centering), min_barrier
@@ -125,7 +125,7 @@ def find_step(
         dslack = jnp.where(problem.inequality_on, (targets - slack * direction.z) * over_z - slack, 0)
         to_boundary = jnp.where(k == _PREDICTOR, 1, 1 - jnp.clip(mu, *options.boundary_gap))
         primal, dual = (
-            to_boundary / jnp.maximum(to_boundary, lane_max(relative_fall))
+            to_boundary / jnp.maximum(to_boundary, problem.max(relative_fall))
             for relative_fall in (-dslack * over_slack, -direction.z * over_z)
         )
         long_enough = primal + dual >= options.gondzio_acceptance * (last.primal_length + last.dual_length)

@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxopf.batching.lanes import broadcast_lanes, lane_count, lane_max, lane_sum
+from jaxopf.batching.lanes import broadcast_lanes, lane_count
 from jaxopf.batching.xla import native
 from jaxopf.physics.models import end_voltages
 from jaxopf.solution import Status
@@ -85,7 +85,9 @@ def _first_iterate(
         StartKind.PRIMAL_DUAL: options.warm_dual_barrier,
     }
     min_barrier = jnp.array([min_barriers[one] for one in StartKind])[kind]
-    mu = jnp.maximum(min_barrier, jnp.minimum(options.barrier_per_violation * max_violation(h, g), 1))
+    mu = jnp.maximum(
+        min_barrier, jnp.minimum(options.barrier_per_violation * max_violation(problem, h, g), 1)
+    )
 
     floor = jnp.sqrt(mu) * jnp.where(kind == StartKind.PRIMAL, options.warm_slack_factor, 1)
     # A cold start is well inside the strict bounds, and stays inside if its slacks are exact, without a
@@ -94,12 +96,16 @@ def _first_iterate(
         floor = jnp.where(problem.strict_bounds & (kind <= StartKind.COLD), 0, floor)
     # The variables that terms add also start inside their bounds, so their factor on the floor is zero.
     factors = np.where(problem.index.mask("vm"), options.vm_slack_factor, problem.index.role_mask("network"))
-    slack = jnp.maximum(jnp.abs(g), jnp.minimum(problem.on_bound_rows(factors, otherwise=1) * floor, mu / z))
+    factors = problem.on_bound_rows(factors, otherwise=1)
+    floor *= jnp.where((factors == 0) & (kind == StartKind.PRIMAL_DUAL), 1, factors)  # a Schedule's are not
+    slack = jnp.maximum(jnp.abs(g), jnp.minimum(floor, mu / z))
 
     z = jnp.where(problem.inequality_on, jnp.maximum(z, mu / slack), 0)
     if problem.index.with_role("excess"):
         near = problem.inequality_on & (kind <= StartKind.COLD) & (g > -options.soft_limit_distance)
         z = jnp.maximum(z, jnp.where(near, options.soft_limit_multiplier_share * _penalties(problem, x), 0))
+    if problem.links:
+        y = problem.links.spread(broadcast_lanes(y, lane_count(problem, y)))
     # With equal active prices, the first Hessian is that of the network's losses, which is convex.
     is_active_balance = problem.equality_on & (np.arange(len(y)) < problem.n_bus)[:, None]
     return PrimalDual(x, jnp.where((kind < StartKind.PRIMAL_DUAL) & is_active_balance, 1.0, y), z), slack
@@ -129,7 +135,7 @@ def _iterate_until_done(
         status = jnp.where(out_of_iterations, jnp.int32(Status.ITERATION_LIMIT), status)
         if settings.verbose:
             columns = (
-                problem.objective_scale * objective(problem, state.iterate.x),
+                problem.sum(problem.objective_scale * objective(problem, state.iterate.x)),
                 *here.error,
                 state.correction,
             )
@@ -141,7 +147,8 @@ def _iterate_until_done(
             any_running(state), lambda: _take_step(problem, state, here, settings.options), lambda: state
         )
 
-    status = jnp.where(problem.trivially_infeasible, Status.INFEASIBLE, RUNNING).astype(jnp.int32)
+    hopeless = problem.max(1.0 * problem.trivially_infeasible) > 0
+    status = jnp.where(hopeless, Status.INFEASIBLE, RUNNING).astype(jnp.int32)
     zero = jnp.zeros(1, jnp.int32)
     outcome = OpfOutcome(slack, status, zero, iterate.x, OptimalityError(*jnp.zeros((3, 1))))
     state = _State(iterate, outcome, jnp.zeros(1), Progress(zero, jnp.full(1, jnp.inf), zero))
@@ -169,7 +176,7 @@ def _take_step(problem: Problem, state: _State, here: Evaluation, options: Inter
     step, right_inertia, mu = find_step(problem, iterate, slack, here, state.correction, options)
     dvm, dva = (problem.block(step.direction.x, name) for name in ("vm", "va"))
     dangle, dvm_from, _ = end_voltages(problem.topology, dvm, dva)
-    oversize = lane_max(
+    oversize = problem.max(
         jnp.maximum(jnp.abs(dangle) / options.max_angle_step, jnp.abs(dvm_from) / options.max_vm_step)
     )
     primal_length, dual_length = (
@@ -178,7 +185,7 @@ def _take_step(problem: Problem, state: _State, here: Evaluation, options: Inter
     )
 
     # A lane whose step is rejected stays where it is and raises its inertia correction. The others move on.
-    finite = jnp.isfinite(lane_sum(dva + step.direction.y[: len(dva)]) + primal_length + dual_length)
+    finite = jnp.isfinite(problem.sum(dva + step.direction.y[: len(dva)]) + primal_length + dual_length)
     accepted = right_inertia & finite
     first_correction = options.first_correction * jnp.clip(jnp.sqrt(mu), _MIN_ROOT_OF_MU, 1)
     raised = jnp.maximum(options.correction_growth * state.correction, first_correction)

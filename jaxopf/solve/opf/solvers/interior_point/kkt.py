@@ -8,6 +8,7 @@ H is the Hessian of the Lagrangian, J and C are the Jacobians of the equalities 
 `*_reg` are regularizations. The last block is diagonal, so dz is eliminated first, which adds C' (z / slack)
 C to H. Next to go are the variables that belong to a single element, such as `pg`: see `condensation.py`.
 What remains has a 4x4 block for each bus and each pair of joined buses, and goes to the sparse solver.
+Linked copies are left with the rows of their links too, which `border.py` solves for.
 """
 
 import itertools
@@ -20,15 +21,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxopf.batching.lanes import broadcast_lanes, lane_sum
-from jaxopf.batching.rows import accumulate, add_rows, take
+from jaxopf.batching.rows import add_products, take
 from jaxopf.solve.opf.nlp import derivatives
 from jaxopf.solve.opf.nlp.derivatives import ElementMatrix, FirstDerivatives
 from jaxopf.solve.opf.nlp.index_maps import concatenate_rows, gather, scatter_sum
 from jaxopf.solve.opf.nlp.problem import PrimalDual, Problem
 from jaxopf.solve.opf.nlp.sparsity import nonzeros_of, values_of
+from jaxopf.solve.opf.solvers.interior_point.border import BorderFactors, factorize_border, solve_with_border
 from jaxopf.solve.opf.solvers.interior_point.condensation import (
     CondensationPlan,
-    Index,
     SumMap,
     plan_condensation,
 )
@@ -54,6 +55,7 @@ class FactorizedKkt(NamedTuple):
     Attributes:
         z_over_slack: As it was factorized, and zero for an inequality that does not exist.
         levels, block_factors: The factors of the variables that were condensed, and of the 4x4 blocks.
+        border: Those of the links between copies, if there are any.
         right_inertia: Whether the matrix has the inertia of a minimum, so that its steps lead downhill.
     """
 
@@ -63,6 +65,7 @@ class FactorizedKkt(NamedTuple):
     plan: CondensationPlan
     levels: list[LevelFactors]
     block_factors: LDL
+    border: BorderFactors | None
     right_inertia: Bool[Array, "lane"]
 
 
@@ -77,22 +80,11 @@ def multiplier_scales(problem: Problem, z: Array, price: Array) -> Array:
     return jnp.maximum(price, z * added) if added.any() else price
 
 
-def _add_products(
-    totals: Array, target: Index, factor: Array | np.ndarray, values: Array, source: Index
-) -> Array:
-    """Return `totals` after `totals[target] += factor * values[source]`. Targets may repeat."""
-
-    def add(totals: Array, target: Array, factor: Array, source: Array) -> Array:
-        return add_rows(totals, target, factor * take(values, source))
-
-    return accumulate(add, totals, target, factor, source)
-
-
 def _sum_entries(size: int, maps: Sequence[SumMap], values: Sequence[Array]) -> Array:
     """Return `size` matrix entries, each summed from the arrays of `values`, with one map for each array."""
     totals = jnp.zeros((size, values[0].shape[-1]))
     for (source, target, sign), array in zip(maps, values, strict=True):
-        totals = _add_products(totals, target, sign, array, source) if len(source) else totals
+        totals = add_products(totals, target, sign, array, source) if len(source) else totals
     return totals
 
 
@@ -132,6 +124,7 @@ def factorize(
         nonzeros_of(reduced),
         nonzeros_of(first.equalities),
         problem.n_equalities,
+        n_link_rows=2 * len(problem.links.received) if problem.links else 0,
         has_user_terms=problem.n_user_terms > 0,
     )
     of_bounds = scatter_sum((len(problem.free), 1), problem.bound_slices(*problem.split_bounds(z_over_slack)))
@@ -158,23 +151,30 @@ def factorize(
     # At a minimum the matrix has one positive eigenvalue for each variable. So the blocks need two for each
     # node, which holds two variables, and one more for each condensed variable whose pivot was negative.
     negative = lane_sum([(level.inverse_pivots < 0) * 1.0 for level in levels])
-    right_inertia = factors.positive_eigenvalues() == 2 * len(plan.pattern.level) + negative
-    return FactorizedKkt(first, hessian, z_over_slack, plan, levels, factors, right_inertia)
+    missing, border = 2 * len(plan.pattern.level) + negative - factors.positive_eigenvalues(), None
+    if problem.links and plan.border:
+        # A copy may lack positive eigenvalues in the directions that its links hold. The border has them then.
+        entries = _sum_entries(len(plan.border.row) + len(plan.border.local), plan.border_sums, values)
+        border = factorize_border(problem.links, plan.border, factors, entries)
+        missing = problem.sum(missing) - border.negative
+    return FactorizedKkt(first, hessian, z_over_slack, plan, levels, factors, border, missing == 0)
 
 
-def _solve_without_z(system: FactorizedKkt, b: Array) -> Array:
+def _solve_without_z(problem: Problem, system: FactorizedKkt, b: Array) -> Array:
     """Return (dx, dy) as one vector, given the right-hand side b after dz has been eliminated."""
     plan, postponed = system.plan, []
     b = take(broadcast_lanes(b, max(b.shape[-1], len(system.right_inertia))), plan.unknown)
-    for level, (inverse, scaled_columns) in zip(
-        plan.levels, system.levels, strict=True
-    ):  # forward substitution
+    # Forward substitution.
+    for level, (inverse, scaled_columns) in zip(plan.levels, system.levels, strict=True):
         b, b_level = jnp.split(b, [len(b) - len(inverse)])
-        b = _add_products(b, level.row, scaled_columns, -b_level, level.column)
+        b = add_products(b, level.row, scaled_columns, -b_level, level.column)
         postponed.append((level, scaled_columns, b_level * inverse))
-    v = system.block_factors.solve(b.reshape(-1, 4, b.shape[-1])).reshape(b.shape)
+    if problem.links and plan.border and system.border:
+        v = solve_with_border(problem.links, plan.border, system.border, system.block_factors, b)
+    else:
+        v = system.block_factors.solve_flat(b)
     for level, scaled_columns, v_level in reversed(postponed):  # back substitution
-        v = jnp.concatenate([v, -_add_products(-v_level, level.column, scaled_columns, v, level.row)])
+        v = jnp.concatenate([v, -add_products(-v_level, level.column, scaled_columns, v, level.row)])
     return take(v, plan.position)
 
 
@@ -198,7 +198,7 @@ def refine(
     product = derivatives.constraint_vjp(problem, first, guess.y, folded_z, (system.hessian, guess.x))
     error_x = residual.x + product + primal_reg * guess.x
     error_y = residual.y + derivatives.equality_jvp(problem, first, guess.x)
-    change = _solve_without_z(system, -concatenate_rows([error_x, error_y]))
+    change = _solve_without_z(problem, system, -concatenate_rows([error_x, error_y]))
     dx = jnp.where(problem.free, change[: len(error_x)], 0)
     dy = jnp.where(problem.equality_on, change[len(error_x) :], 0)
     dz = z_over_slack * (derivatives.inequality_jvp(problem, first, dx) - b_z)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
-from jaxopf.batching.lanes import broadcast_lanes, lane_count, lane_sum, tree_where
+from jaxopf.batching.lanes import broadcast_lanes, lane_count, tree_where
 from jaxopf.batching.xla import native
 from jaxopf.solve.opf.nlp import derivatives
 from jaxopf.solve.opf.nlp.problem import OpfOutcome, PrimalDual, Problem
@@ -22,10 +22,6 @@ class _Tries(NamedTuple):
     number: Array
     answer: PrimalDual
     diverged: Bool[Array, "lane"]
-
-
-def _one_norm(vector: PrimalDual) -> Array:
-    return lane_sum(jax.tree.map(jnp.abs, vector))
 
 
 def solve_sensitivity(
@@ -48,7 +44,7 @@ def _solve(
     hessian = derivatives.lagrangian_hessian(problem, iterate)
     # The rows of fixed variables and of constraints that do not exist are rows of the identity, so v = b
     # there.
-    unknown = PrimalDual(problem.free, problem.equality_on, problem.inequality_on)
+    unknown = problem.unknown
     residual = jax.tree.map(lambda unknown, b: jnp.where(unknown, -b, 0), unknown, b)
     zero = broadcast_lanes(jax.tree.map(jnp.zeros_like, b), lanes := lane_count(iterate, b))
     scales, steps = kkt.multiplier_scales(problem, iterate.z, jnp.ones(1)), options.sensitivity_refinements
@@ -56,17 +52,20 @@ def _solve(
         [options.sensitivity_regularization, options.sensitivity_fallback_regularization]
     )
 
+    def one_norm(vector: PrimalDual) -> Array:
+        return problem.sum(jax.tree.map(jnp.abs, vector))
+
     def try_once(last: _Tries) -> _Tries:
         of_x, of_z, of_y = jnp.where(last.number == 0, usual[:, None], stronger[:, None])
         system = kkt.factorize(problem, first, hessian, slack_over_z + of_z / scales, of_x, of_y)
 
         def refine(k: Array, carry: tuple[PrimalDual, Array]) -> tuple[PrimalDual, Array]:
             v = kkt.refine(problem, system, slack_over_z, jnp.zeros(1), residual, carry[0])
-            return v, jnp.where(k == 0, _one_norm(v), carry[1])
+            return v, jnp.where(k == 0, one_norm(v), carry[1])
 
         v, first_norm = lax.fori_loop(0, steps, refine, (zero, jnp.zeros(lanes)))
         # At a degenerate optimum the answer grows too, but only by its first norm in each step.
-        diverged = ~(_one_norm(v) <= 2 * steps * first_norm) & (_one_norm(residual) > 0)
+        diverged = ~(one_norm(v) <= 2 * steps * first_norm) & (one_norm(residual) > 0)
         return _Tries(last.number + 1, tree_where(last.diverged, v, last.answer), last.diverged & diverged)
 
     start = _Tries(jnp.array(0), zero, jnp.ones(lanes, bool))

@@ -6,7 +6,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxopf.batching.devices import accelerator_schedule
 from jaxopf.batching.lanes import (
@@ -19,20 +19,29 @@ from jaxopf.batching.lanes import (
     tree_where,
 )
 from jaxopf.grid import Grid, Topology
+from jaxopf.schedule import Schedule
 from jaxopf.solution import Solution, Status
 from jaxopf.solve.graph import bus_pattern
 from jaxopf.solve.implicit import Implicit
 from jaxopf.solve.inputs import Start
-from jaxopf.solve.opf.initialization import StartingPoint, starting_points
+from jaxopf.solve.opf.initialization import PeriodStarts, StartingPoint, starting_points
 from jaxopf.solve.opf.model.formulation import Formulation, Inputs
+from jaxopf.solve.opf.model.horizon import Horizon
 from jaxopf.solve.opf.nlp.assembly import assemble
 from jaxopf.solve.opf.nlp.kinks import on_kink
 from jaxopf.solve.opf.nlp.optimality import kkt_residual
+from jaxopf.solve.opf.nlp.periods import (
+    Periods,
+    period_problem,
+    read_differentiably,
+    read_period,
+    to_schedule,
+)
 from jaxopf.solve.opf.nlp.postsolve import smallest_multipliers
 from jaxopf.solve.opf.nlp.problem import OpfOutcome, OptimalityError, PrimalDual, Problem
 from jaxopf.solve.opf.nlp.readout import to_differentiable_solution, to_solution
 from jaxopf.solve.opf.solvers.interior_point.iteration import solve_tile
-from jaxopf.solve.opf.solvers.interior_point.options import SolverSettings
+from jaxopf.solve.opf.solvers.interior_point.options import InteriorPointOptions, SolverSettings
 from jaxopf.solve.opf.solvers.interior_point.sensitivity import solve_sensitivity
 
 Result = tuple[PrimalDual, OpfOutcome]
@@ -46,17 +55,20 @@ _WIDE_TILE_BUSES, _NARROW_TILE_BUSES = (
 _BYTES_PER_BLOCK = 1000
 
 
-def tile_width(topology: Topology) -> int:
+def tile_width(topology: Topology, copies: int = 1) -> int:
     """Return how many scenarios to solve together, as the lanes of one tile.
 
     A tile runs until its slowest lane has converged. OPFs vary more in their iterations than power flows do,
     so their tiles are narrower. On a CPU, lanes gain nothing once a single scenario outgrows the cache.
+    A tile holds all the linked `copies` of a problem, however many they are.
     """
     n_bus = len(topology.bus_id)
     width = _WIDE_TILE if n_bus < _WIDE_TILE_BUSES else _NARROW_TILE
     if accelerator_schedule():
-        return accelerator_width(width, _BYTES_PER_BLOCK * bus_pattern(topology).slot_count(True))
-    return 1 if n_bus >= _NARROW_TILE_BUSES else width
+        width = accelerator_width(width, _BYTES_PER_BLOCK * bus_pattern(topology).slot_count(True))
+    elif n_bus >= _NARROW_TILE_BUSES:
+        width = 1
+    return copies * max(1, width // copies)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -64,13 +76,7 @@ def solve_in_jax(
     formulation: Formulation, inputs: Inputs, start: Start, settings: SolverSettings
 ) -> Solution:
     """Solve one scenario's OPF. The result is differentiable in `inputs`, and `vmap` runs it in tiles."""
-    options, width = settings.options, tile_width(inputs.grid.topology)
-
-    def build(inputs: Inputs) -> Problem:
-        problem = assemble(formulation.build(inputs))
-        return (
-            replace(problem, native=False) if settings.verbose else problem
-        )  # a native function cannot print
+    linear_solve = partial(_linear_solve, options=settings.options)
 
     def solve(
         problem: Problem, given: tuple[Grid, Start, SolverSettings]
@@ -83,13 +89,8 @@ def solve_in_jax(
             outcome = outcome._replace(kink=on_kink(problem, iterate, outcome, linear_solve))
         return iterate, outcome, to_solution(problem, iterate, outcome)
 
-    def linear_solve(problem: Problem, iterate: PrimalDual, outcome: OpfOutcome, b: PrimalDual) -> PrimalDual:
-        return lanewise(solve_sensitivity, width, b if problem.native else None)(
-            problem, iterate, outcome, b, options
-        )
-
     solver = Implicit(
-        build=build,
+        build=lambda inputs: assemble(formulation.build(inputs)),
         solve=solve,
         residual=kkt_residual,
         read_solution=to_differentiable_solution,
@@ -99,6 +100,44 @@ def solve_in_jax(
     return solver(inputs, lax.stop_gradient((inputs.grid, start, settings)))
 
 
+@partial(jax.jit, static_argnums=0)
+def solve_horizon_in_jax(
+    formulation: Formulation, horizon: Horizon, start: PeriodStarts, settings: SolverSettings
+) -> Schedule:
+    """Solve the OPF of one horizon. Its periods are mapped with `vmap`, and so become the lanes of a tile."""
+    build = partial(period_problem, formulation)
+
+    def solve(_: Problem, given: tuple[Horizon, PeriodStarts, SolverSettings]) -> tuple[PyTree, ...]:
+        (horizon, start), settings = lax.optimization_barrier(given[:2]), given[2]
+
+        def solve_period(inputs: Inputs, start: PeriodStarts) -> tuple[PrimalDual, OpfOutcome, Periods]:
+            problem = build(inputs)  # built again within this `vmap`, so that the periods share what they can
+            points = starting_points(formulation, inputs.grid, problem, *start)
+            iterate, outcome = smallest_multipliers(problem, *_solve_with_restarts(problem, points, settings))
+            return iterate, outcome, read_period(problem, iterate, outcome)
+
+        return horizon.map(solve_period, start, out_axes=(-1, -1, 0))
+
+    solver = Implicit(
+        build=lambda horizon: horizon.map(build, out_axes=-1),
+        solve=solve,
+        residual=kkt_residual,
+        read_solution=read_differentiably,
+        linear_solve=jax.vmap(partial(_linear_solve, options=settings.options), in_axes=-1, out_axes=-1),
+        finish=partial(to_schedule, formulation),
+    )
+    return solver(horizon, lax.stop_gradient((horizon, start, settings)))
+
+
+def _linear_solve(
+    problem: Problem, iterate: PrimalDual, outcome: OpfOutcome, b: PrimalDual, options: InteriorPointOptions
+) -> PrimalDual:
+    """Return `solve_sensitivity` for one scenario or one period."""
+    width = tile_width(problem.topology, problem.copies)
+    solve = lanewise(solve_sensitivity, width, b if problem.native else None, problem.copies)
+    return solve(problem, iterate, outcome, b, options)
+
+
 def _solve_with_restarts(problem: Problem, points: list[StartingPoint], settings: SolverSettings) -> Result:
     """Solve from each starting point in turn. Return the first converged result, or else the first start's.
 
@@ -106,16 +145,18 @@ def _solve_with_restarts(problem: Problem, points: list[StartingPoint], settings
     iterations of all starts count against one limit. A scenario is INFEASIBLE only if every start was
     followed to its end within that limit, and otherwise its status is ITERATION_LIMIT.
     """
+    if settings.verbose:  # a native function cannot print
+        problem = replace(problem, native=False)
     first, integer = points[0].iterate, jax.ShapeDtypeStruct((), jnp.int32)
     error = OptimalityError(*[first.x[0]] * len(OptimalityError._fields))
     shapes = first, OpfOutcome(first.z, integer, integer, first.x, error)  # type: ignore[arg-type]
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), shapes)
-    kernel, width = jax.jit(solve_tile), tile_width(problem.topology)
+    kernel, width = jax.jit(solve_tile), tile_width(problem.topology, problem.copies)
 
     def solve_batch(problem: Problem, points: list[StartingPoint], settings: SolverSettings) -> Result:
         n_scenarios = sample_count((problem, points, settings))
         if len(points) == 1 or not n_scenarios:
-            return map_tiles(kernel, width, (problem, points[0], settings))
+            return map_tiles(kernel, width, (problem, points[0], settings), problem.copies)
         stacked = jax.tree.map(lambda *leaves: jnp.stack(jnp.broadcast_arrays(*leaves)), *points)
 
         def try_start(k: Array, last: Result) -> Result:
@@ -125,6 +166,8 @@ def _solve_with_restarts(problem: Problem, points: list[StartingPoint], settings
             undecided = (status != Status.SOLVED) & ((status != Status.INFEASIBLE) | (spent > 0))
             point = jax.tree.map(lambda leaf: leaf[k], stacked)
             undecided &= ~point.repeats(points[0])
+            if problem.links:  # linked copies start again together
+                undecided = problem.links.reduce(partial(jnp.any, axis=0), undecided)
             needed = (k == 0) | (undecided & (spent < settings.max_iterations))
             remaining = replace(settings, max_iterations=settings.max_iterations - spent)
             new = recompute_tiles(kernel, width, (problem, point, remaining), needed, last)

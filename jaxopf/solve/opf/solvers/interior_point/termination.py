@@ -6,13 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxopf.batching.lanes import lane_sum
 from jaxopf.solution import Status
 from jaxopf.solve.opf.nlp import derivatives
 from jaxopf.solve.opf.nlp.derivatives import ElementMatrix, FirstDerivatives
 from jaxopf.solve.opf.nlp.index_maps import scatter_sum
-from jaxopf.solve.opf.nlp.optimality import largest_price, max_violation, optimality_error
-from jaxopf.solve.opf.nlp.problem import OptimalityError, PrimalDual, Problem, constraints, objective
+from jaxopf.solve.opf.nlp.optimality import largest_price, max_violation, objective_size, optimality_error
+from jaxopf.solve.opf.nlp.problem import OptimalityError, PrimalDual, Problem, constraints
 from jaxopf.solve.opf.solvers.interior_point.options import InteriorPointOptions, SolverSettings
 
 RUNNING = -1  # the status of a lane that has not stopped
@@ -78,9 +77,9 @@ def evaluate_iterate(problem: Problem, iterate: PrimalDual, tol: Array) -> Evalu
         ),
         gradient,
         stationarity=jnp.where(problem.free, gradient, 0),
-        violation=max_violation(h, g),
+        violation=max_violation(problem, h, g),
         price=largest_price(problem, iterate),
-        gap_tolerance=tol / _GAP_TIGHTENING * (1 + jnp.abs(objective(problem, iterate.x))),
+        gap_tolerance=tol / _GAP_TIGHTENING * objective_size(problem, iterate.x),
         error=error,
         dual_converged=(error.dual_residual <= tol) & (error.duality_gap <= tol / _GAP_TIGHTENING),
     )
@@ -119,9 +118,9 @@ def termination_status(
     solved = here.dual_converged & (here.error.primal_residual <= tol)
     # Farkas' lemma: y'h + z'g is at most zero at any feasible point. If it is larger here than any move
     # within the radii could take away, to first order, then no feasible point is nearby.
-    weighted_violation = lane_sum(iterate.y * here.h) + lane_sum(iterate.z * here.g)
+    weighted_violation = problem.sum(iterate.y * here.h) + problem.sum(iterate.z * here.g)
     of_constraints = here.stationarity - jnp.where(problem.free, here.first.objective, 0)  # J'y + C'z
-    removable = lane_sum(jnp.abs(of_constraints) * _certificate_radii(problem, here.g, options))
+    removable = problem.sum(jnp.abs(of_constraints) * _certificate_radii(problem, here.g, options))
     violated = here.violation > tol
     improved = here.violation < options.stall_progress * progress.best_violation
     progress = Progress(

@@ -1,5 +1,9 @@
-"""A Problem as the callbacks that cyipopt needs, with exact sparse derivatives from JAX."""
+"""A Problem as the callbacks that cyipopt needs, with exact sparse derivatives from JAX.
 
+The problem is one scenario, or the periods of a horizon as lanes. Ipopt gets every array flattened.
+"""
+
+import math
 from collections.abc import Callable, Mapping
 
 import jax
@@ -8,9 +12,11 @@ import numpy as np
 from jaxtyping import Array
 from scipy.sparse import csr_array
 
+from jaxopf.solve.opf.model.terms.term import EQUAL_LIMITS
 from jaxopf.solve.opf.nlp import derivatives
 from jaxopf.solve.opf.nlp.derivatives import ElementMatrix
-from jaxopf.solve.opf.nlp.index_maps import slice_rows
+from jaxopf.solve.opf.nlp.index_maps import concatenate_rows, slice_rows
+from jaxopf.solve.opf.nlp.links import Links
 from jaxopf.solve.opf.nlp.problem import PrimalDual, Problem, constraints, objective
 from jaxopf.solve.opf.nlp.sparsity import (
     Nonzeros,
@@ -30,12 +36,14 @@ class _StaticNonzeros(tuple[Nonzeros, ...]):
 def _flatten(*matrices: list[ElementMatrix]) -> tuple[Array, _StaticNonzeros]:
     """Return the values of these matrices as one vector, and their nonzeros."""
     values = [value for matrix in matrices for value in values_of(matrix)]
-    return jnp.concatenate([jnp.zeros(0), *values]), _StaticNonzeros(map(nonzeros_of, matrices))
+    return (concatenate_rows(values) if values else jnp.zeros(0)).ravel(), _StaticNonzeros(
+        map(nonzeros_of, matrices)
+    )
 
 
 @jax.jit
 def _objective_and_constraints(problem: Problem, x: Array) -> tuple[Array, Array]:
-    return objective(problem, x), jnp.concatenate(constraints(problem, x))
+    return objective(problem, x).sum(), jnp.concatenate(constraints(problem, x))
 
 
 @jax.jit
@@ -46,8 +54,24 @@ def _gradient_and_jacobian(problem: Problem, x: Array) -> tuple[Array, Array, _S
 
 @jax.jit
 def _hessian(problem: Problem, x: Array, multipliers: Array, weight: Array) -> tuple[Array, _StaticNonzeros]:
-    iterate = PrimalDual(x, *jnp.split(multipliers, [problem.n_equalities]))
+    y, z = jnp.split(multipliers, [problem.n_equalities])
+    iterate = PrimalDual(x, problem.links.spread(y) if problem.links else y, z)
     return _flatten(derivatives.lagrangian_hessian(problem, iterate, weight))
+
+
+def _in_every_lane(entries: Triplets, lanes: int) -> Triplets:
+    """Return the entries of one lane's matrix for all lanes, with the indices of flattened arrays."""
+    indices = ((index[:, None] * lanes + np.arange(lanes)).ravel() for index in entries[:3])
+    return Triplets._make([*indices, np.repeat(entries.sign, lanes)])
+
+
+def _joined(jacobian: Triplets, links: Links) -> Triplets:
+    """Return the Jacobian of `links.join`: what a lane passes on is subtracted in the next lane's link."""
+    row, lane = np.divmod(jacobian.row, links.copies)
+    passed = (links.passed.start <= row) & (row < links.passed.stop)
+    moved = jacobian.row + passed * (1 - len(links.received) * links.copies)
+    joined = jacobian._replace(row=moved, sign=np.where(passed, -1, 1) * jacobian.sign)
+    return joined.where(~passed | (lane < links.copies - 1))
 
 
 class _MergedTriplets:
@@ -76,21 +100,33 @@ class Callbacks:
         self.iterations = 0
         self._cache: dict[Callable[..., object], tuple[np.ndarray, list[np.ndarray]]] = {}
         n_equalities, x = problem.n_equalities, np.asarray(problem.initial)
-        self.shown = np.concatenate([self.host.equality_on, self.host.inequality_on])
+        self.shown = np.concatenate([self.host.unknown.y, self.host.inequality_on])
         self.shown[n_equalities : n_equalities + len(problem.bounds)] = False
-        groups = [group.index for group in problem.groups]
+        groups, lanes = [group.index for group in problem.groups], math.prod(x.shape[1:])
 
         _, values, (equalities, inequalities) = _gradient_and_jacobian(problem, x)
-        jacobian = jacobian_triplets(groups, equalities, inequalities, n_equalities)
-        self._jacobian = _MergedTriplets(jacobian.where(self.shown[jacobian.row]), len(values))
+        jacobian = _in_every_lane(jacobian_triplets(groups, equalities, inequalities, n_equalities), lanes)
+        if problem.links:
+            jacobian = _joined(jacobian, problem.links)
+            self._hide_constant_equalities(jacobian, x)
+        self._jacobian = _MergedTriplets(jacobian.where(self.shown.flat[jacobian.row]), len(values))
 
-        values, (nonzeros,) = _hessian(problem, x, np.zeros(len(self.shown)), 1.0)
-        hessian = triplets(groups, nonzeros, "inputs")
+        values, (nonzeros,) = _hessian(problem, x, np.zeros(self.shown.shape), 1.0)
+        hessian = _in_every_lane(triplets(groups, nonzeros, "inputs"), lanes)
         self._hessian = _MergedTriplets(hessian.where(hessian.row >= hessian.column), len(values))
+
+    def _hide_constant_equalities(self, jacobian: Triplets, x: np.ndarray) -> None:
+        """Hide the equalities that hold and have no free variable, as the ramp of a fixed generator has not."""
+        varies = np.zeros(self.shown.shape, bool)
+        varies.flat[jacobian.row[self.host.free.flat[jacobian.column]]] = True
+        rows = slice(self.problem.n_equalities)
+        self.shown[rows] &= varies[rows] | (
+            np.abs(self._cached(_objective_and_constraints, x)[1][rows]) > EQUAL_LIMITS
+        )
 
     def _by_variable(self, by_bound: np.ndarray, missing: float) -> np.ndarray:
         """Return the bounds' values as (2, variable), with -`missing` or +`missing` where there is none."""
-        host, sides = self.host, np.full((2, len(self.host.free)), [[-missing], [missing]])
+        host, sides = self.host, np.multiply.outer([-missing, missing], np.ones(self.host.free.shape))
         values, exists = host.split_bounds(by_bound), host.split_bounds(host.inequality_on)  # type: ignore[arg-type]
         for k, rows in enumerate((host.index.lower, host.index.upper)):
             np.copyto(sides[k, rows.start : rows.stop], values[k], where=exists[k])
@@ -105,10 +141,10 @@ class Callbacks:
         """Return the bounds of the variables and of the constraints, as arguments of `cyipopt.Problem`."""
         host = self.host
         lower, upper = np.where(host.free, self._by_variable(host.bounds, np.inf), host.initial)
-        is_equality = np.flatnonzero(self.shown) < host.n_equalities
+        is_equality = np.flatnonzero(self.shown) < host.equality_on.size
         return {
-            "lb": lower,
-            "ub": upper,
+            "lb": lower.ravel(),
+            "ub": upper.ravel(),
             "cl": np.where(is_equality, 0, -np.inf),
             "cu": np.zeros(len(is_equality)),
         }
@@ -118,27 +154,27 @@ class Callbacks:
         x, y, z = map(np.array, iterate)
         lower, upper = self._by_variable(z, 0.0)
         parts = {"x": x, "lagrange": np.concatenate([y, z])[self.shown], "zl": lower, "zu": upper}
-        return {name: part.tolist() for name, part in parts.items()}
+        return {name: part.ravel().tolist() for name, part in parts.items()}
 
     def unpack(self, info: Mapping[str, np.ndarray]) -> PrimalDual:
         """Return the iterate in the dict that `cyipopt.Problem.solve` returned."""
         host = self.host
         y, z = np.split(self._with_hidden_rows(info["mult_g"]), [host.n_equalities])
-        bounds = (
-            slice_rows(info["mult_x_L"], host.index.lower),
-            slice_rows(info["mult_x_U"], host.index.upper),
+        x, lower, upper = (info[name].reshape(host.free.shape) for name in ("x", "mult_x_L", "mult_x_U"))
+        z[: len(host.bounds)] = np.concatenate(
+            [slice_rows(lower, host.index.lower), slice_rows(upper, host.index.upper)]
         )
-        z[: len(host.bounds)] = np.concatenate(bounds)
-        return PrimalDual._make((info["x"], y, z * host.inequality_on))
+        return PrimalDual._make((x, host.links.spread(y) if host.links else y, z * host.inequality_on))
 
     def _with_hidden_rows(self, multipliers: np.ndarray) -> np.ndarray:
         """Return Ipopt's multipliers with a zero for each row of (h, g) that Ipopt is not shown."""
-        full = np.zeros(len(self.shown))
+        full = np.zeros(self.shown.shape)
         full[self.shown] = multipliers
         return full
 
     def _cached(self, function: Callable[..., tuple[Array, ...]], x: np.ndarray) -> list[np.ndarray]:
         """Return the function's first two results at x. They are cached, as Ipopt asks for each apart."""
+        x = x.reshape(self.host.free.shape)
         if function not in self._cache or not np.array_equal(self._cache[function][0], x):
             self._cache[function] = x.copy(), [np.asarray(part) for part in function(self.problem, x)[:2]]
         return self._cache[function][1]
@@ -152,7 +188,7 @@ class Callbacks:
         return self._cached(_objective_and_constraints, x)[1][self.shown]
 
     def gradient(self, x: np.ndarray) -> np.ndarray:
-        return self._cached(_gradient_and_jacobian, x)[0]
+        return self._cached(_gradient_and_jacobian, x)[0].ravel()
 
     def jacobianstructure(self) -> tuple[np.ndarray, np.ndarray]:
         return (np.cumsum(self.shown) - 1)[self._jacobian.row], self._jacobian.column
@@ -164,7 +200,9 @@ class Callbacks:
         return self._hessian.row, self._hessian.column
 
     def hessian(self, x: np.ndarray, multipliers: np.ndarray, weight: float) -> np.ndarray:
-        values, _ = _hessian(self.problem, x, self._with_hidden_rows(multipliers), weight)
+        values, _ = _hessian(
+            self.problem, x.reshape(self.host.free.shape), self._with_hidden_rows(multipliers), weight
+        )
         return self._hessian.sum @ np.asarray(values)
 
     def intermediate(self, mode: int, iteration: int, *progress: float) -> bool:

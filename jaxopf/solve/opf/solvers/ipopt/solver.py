@@ -5,17 +5,20 @@ from functools import partial
 
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxopf.batching.lanes import lanewise
 from jaxopf.errors import InputError
+from jaxopf.schedule import Schedule
 from jaxopf.solution import Solution, Status
 from jaxopf.solve.inputs import Start
-from jaxopf.solve.opf.initialization import StartingPoint, StartKind, starting_points
+from jaxopf.solve.opf.initialization import PeriodStarts, StartingPoint, StartKind, starting_points
 from jaxopf.solve.opf.model.formulation import Formulation, Inputs
+from jaxopf.solve.opf.model.horizon import Horizon
 from jaxopf.solve.opf.nlp.assembly import assemble
 from jaxopf.solve.opf.nlp.derivatives import first_derivatives, lagrangian_gradient
 from jaxopf.solve.opf.nlp.optimality import optimality_error
+from jaxopf.solve.opf.nlp.periods import Periods, read_period, to_schedule
 from jaxopf.solve.opf.nlp.postsolve import smallest_multipliers
 from jaxopf.solve.opf.nlp.problem import OpfOutcome, OptimalityError, PrimalDual, Problem, constraints
 from jaxopf.solve.opf.nlp.readout import to_solution
@@ -81,25 +84,45 @@ def ipopt_missing() -> str:
 def solve_with_ipopt(
     formulation: Formulation, inputs: Inputs, start: Start, options: IpoptOptions, verbose: bool
 ) -> Solution:
-    """Solve one scenario's OPF. Return the first converged result, or the first start's if none converges.
+    """Solve one scenario's OPF."""
+    options = _checked_options(options, verbose, (inputs, start), "ac_opf, dc_opf or project")
+    problem, points = _prepare(formulation, inputs, start)
+    return _finish(formulation, Inputs(inputs.grid), problem, *_solve_with_restarts(problem, points, options))
 
-    The next starting point is tried if Ipopt found the problem locally infeasible, or failed before its first
-    step, as it does where a user's function is undefined.
-    """
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((inputs, start))):
-        raise InputError(
-            "Ipopt runs on the host, not under jit, vmap or grad. Use ac_opf, dc_opf or project there."
-        )
+
+def solve_horizon_with_ipopt(
+    formulation: Formulation, horizon: Horizon, start: PeriodStarts, options: IpoptOptions, verbose: bool
+) -> Schedule:
+    """Solve the OPF of one horizon, as a single nonlinear program."""
+    options = _checked_options(options, verbose, (horizon, start), "multi_period_opf")
+    problem, points = _prepare_horizon(formulation, horizon, start)
+    return _finish_horizon(formulation, horizon, problem, *_solve_with_restarts(problem, points, options))
+
+
+def _checked_options(options: IpoptOptions, verbose: bool, data: PyTree, in_jax: str) -> IpoptOptions:
+    """Return the user's options, or raise if Ipopt cannot run on `data`. `in_jax` names what could."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(data)):
+        raise InputError(f"Ipopt runs on the host, not under jit, vmap or grad. Use {in_jax} there.")
     if not isinstance(options or {}, Mapping):
         raise InputError("options must be a dict of Ipopt's own options, such as {'tol': 1e-10}.")
     if advice := ipopt_missing():
         raise InputError(advice)
-    options = {**(_VERBOSE if verbose else {}), **(options or {})}
-    problem, (first, *restarts) = _prepare(formulation, inputs, start)
+    return {**(_VERBOSE if verbose else {}), **(options or {})}
+
+
+def _solve_with_restarts(
+    problem: Problem, points: list[StartingPoint], options: IpoptOptions
+) -> tuple[PrimalDual, OpfOutcome]:
+    """Return the first converged result, or the first start's if none converges.
+
+    The next starting point is tried if Ipopt found the problem locally infeasible, or failed before its first
+    step, as it does where a user's function is undefined.
+    """
+    first, *restarts = points
     iterate, status, iterations = _solve_from(problem, first, options)
     ran_out = False
     for point in restarts:
-        if status == (Status.INFEASIBLE if iterations else Status.FAILED) and not point.repeats(first):
+        if status == (Status.INFEASIBLE if iterations else Status.FAILED) and not point.repeats(first).all():
             new_iterate, new_status, more = _solve_from(problem, point, options)
             iterations += more
             if new_status == Status.SOLVED:
@@ -108,8 +131,8 @@ def solve_with_ipopt(
     if status == Status.INFEASIBLE and ran_out:
         status = Status.ITERATION_LIMIT
     # Only derivatives need the slacks, and this solver has none, so any array of their shape will do.
-    outcome = OpfOutcome(iterate.z, np.int32(status), np.int32(iterations), *_measure(problem, iterate))  # type: ignore[arg-type]
-    return _finish(formulation, Inputs(inputs.grid), problem, iterate, outcome)
+    ending = (np.full(iterate.x.shape[1:], value, np.int32) for value in (status, iterations))
+    return iterate, OpfOutcome(iterate.z, *ending, *_measure(problem, iterate))  # type: ignore[arg-type]
 
 
 def _solve_from(
@@ -123,7 +146,9 @@ def _solve_from(
     iterate, status, iterations = _call_ipopt(problem, start, options)
     if problem.n_equalities == 2 * problem.n_bus:
         return iterate, status, iterations
-    inaccurate = status == Status.SOLVED and _measure(problem, iterate)[1].dual_residual > _MAX_DUAL_RESIDUAL
+    inaccurate = (
+        status == Status.SOLVED and _measure(problem, iterate)[1].dual_residual.max() > _MAX_DUAL_RESIDUAL
+    )
     if inaccurate or status == Status.FAILED:
         iterate, status, more = _call_ipopt(problem, start, {**_FOR_DEPENDENT_EQUALITIES, **(options or {})})
         iterations += more
@@ -136,14 +161,18 @@ def _call_ipopt(
     """Run Ipopt once, and return its last iterate, its status and its iterations."""
     import cyipopt
 
-    if problem.trivially_infeasible:
+    if problem.trivially_infeasible.any():
         return start.iterate, Status.INFEASIBLE, 0
     callbacks = Callbacks(problem)
     if not callbacks.is_finite_at(np.asarray(start.iterate.x)):
         return start.iterate, Status.FAILED, 0
     bounds = callbacks.bounds()
     solver = cyipopt.Problem(n=len(bounds["lb"]), m=len(bounds["cl"]), problem_obj=callbacks, **bounds)
-    for name, value in {**_DEFAULTS, **_START_OPTIONS.get(int(start.kind), {}), **(options or {})}.items():
+    for name, value in {
+        **_DEFAULTS,
+        **_START_OPTIONS.get(int(start.kind.min()), {}),
+        **(options or {}),
+    }.items():
         try:
             solver.add_option(name, value)
         except TypeError:
@@ -161,10 +190,12 @@ def _call_ipopt(
 
 
 @partial(jax.jit, static_argnums=0)
-def _prepare(formulation: Formulation, inputs: Inputs, start: Start) -> tuple[Problem, list[StartingPoint]]:
+def _prepare(
+    formulation: Formulation, inputs: Inputs, start: Start, iterate: PrimalDual | None = None
+) -> tuple[Problem, list[StartingPoint]]:
     """Return the nonlinear program and its starting points."""
     problem = assemble(formulation.build(inputs))
-    return problem, starting_points(formulation, inputs.grid, problem, start)
+    return problem, starting_points(formulation, inputs.grid, problem, start, iterate)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -175,10 +206,31 @@ def _finish(
     return formulation.finish(inputs, to_solution(problem, *smallest_multipliers(problem, iterate, outcome)))
 
 
+@partial(jax.jit, static_argnums=0)
+def _prepare_horizon(
+    formulation: Formulation, horizon: Horizon, start: PeriodStarts
+) -> tuple[Problem, list[StartingPoint]]:
+    """Return `_prepare` of each period, as lanes."""
+    return horizon.map(lambda inputs, start: _prepare(formulation, inputs, *start), start, out_axes=-1)
+
+
+@partial(jax.jit, static_argnums=0)
+def _finish_horizon(
+    formulation: Formulation, horizon: Horizon, problem: Problem, iterate: PrimalDual, outcome: OpfOutcome
+) -> Schedule:
+    """Return the Schedule at Ipopt's last iterate."""
+
+    def read(problem: Problem, *result: PyTree) -> Periods:
+        return read_period(problem, *smallest_multipliers(problem, *result))
+
+    return to_schedule(formulation, horizon, jax.vmap(read, in_axes=-1)(problem, iterate, outcome))
+
+
 @jax.jit
-@partial(lanewise, width=1)
 def _measure(problem: Problem, iterate: PrimalDual) -> tuple[Array, OptimalityError]:
     """Return the Lagrangian's gradient and the residuals at Ipopt's answer, as the JAX solver does."""
+    if iterate.x.ndim == 1:
+        return lanewise(_measure, width=1)(problem, iterate)
     first = first_derivatives(problem, iterate.x)
     gradient = lagrangian_gradient(problem, first, iterate)
     return gradient, optimality_error(problem, iterate, constraints(problem, iterate.x), first, gradient)

@@ -1,0 +1,195 @@
+"""The OPF over several periods: the functions that users call, and the checks of their input."""
+
+import dataclasses
+import warnings
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from jaxopf.errors import InputError, InputWarning, brief
+from jaxopf.grid import ARRAYS, Grid, require_array_name, require_grid, with_linear_pattern
+from jaxopf.schedule import Schedule
+from jaxopf.solve.inputs import Start, as_float, checked_grid, checked_start, require_float64, require_opf
+from jaxopf.solve.opf.api import MAX_ITERATIONS, TOL, formulation_of
+from jaxopf.solve.opf.initialization import PeriodStarts
+from jaxopf.solve.opf.model.formulation import Formulation
+from jaxopf.solve.opf.model.horizon import Horizon, grid_in_period
+from jaxopf.solve.opf.model.terms.checks import Terms, by_period_values, checked_terms, term_label
+from jaxopf.solve.opf.nlp.problem import PrimalDual
+from jaxopf.solve.opf.nlp.tracing import with_fingerprint
+from jaxopf.solve.opf.solvers.interior_point.options import InteriorPointOptions, solver_settings
+from jaxopf.solve.opf.solvers.interior_point.solver import solve_horizon_in_jax
+from jaxopf.solve.opf.solvers.ipopt.solver import IpoptOptions, solve_horizon_with_ipopt
+from jaxopf.validation.scenarios import as_numbers, require_one_index, require_valid_entries
+
+
+def multi_period_opf(
+    grid: Grid,
+    start: Schedule | Start = None,
+    *,
+    hours: ArrayLike = 1.0,
+    terms: Terms = (),
+    model: Literal["ac", "dc"] = "ac",
+    convention: Literal["matpower", "powermodels"] = "matpower",
+    tol: float = TOL,
+    max_iterations: int = MAX_ITERATIONS,
+    verbose: bool = False,
+    options: InteriorPointOptions | None = None,
+    **arrays: ArrayLike | None,
+) -> Schedule:
+    """Solve the optimal power flow of several periods as one problem, in pure JAX.
+
+    It minimizes the sum of each period's cost times its hours. The terms `Ramp`, `Storage` and `Budget` link
+    the periods, and so does a term of your own that reads `element.previous`. Other terms hold in each
+    period. It works under `jit`, `vmap` and `grad` as `ac_opf` does, whose other arguments it shares.
+
+    Args:
+        grid: What all periods have in common.
+        start: A Schedule of as many periods, such as `last.shifted(1)` in a rolling horizon. It may also be
+            a Solution or a Prediction, with or without a first axis of periods.
+        hours: The length of every period, or of each.
+        terms: From `jaxopf.terms`. A parameter that varies by period goes in a `ByPeriod`.
+        model, convention: The flow model, and which DC model: see `dc_opf`.
+        arrays: Any of the grid's arrays that vary, such as `pd`, `pmax` or `gen_on`, with the period first.
+
+    Example:
+        >>> grid = jaxopf.load_grid("pglib_opf_case5_pjm")
+        >>> curve = np.array([[0.6], [0.8], [1.0]])
+        >>> battery = jaxopf.terms.Storage(at=[1], power=0.5, energy=1.0, efficiency=0.9)
+        >>> day = jaxopf.multi_period_opf(grid, pd=curve * grid.pd, qd=curve * grid.qd, terms=battery)
+        >>> print(day.converged, day.terms[0].variables["stored"][0].round(2))
+        True [0.45]
+    """
+    formulation = formulation_of(model, convention)
+    settings = solver_settings(tol, max_iterations, False, verbose, options)
+    horizon, starts = _checked_problem(formulation, grid, start, hours, terms, arrays)
+    horizon = horizon._replace(terms=tuple(term._differentiable() for term in horizon.terms))
+    return _with_warning(solve_horizon_in_jax(formulation, horizon, starts, settings))
+
+
+def ipopt_multi_period_opf(
+    grid: Grid,
+    start: Schedule | Start = None,
+    *,
+    hours: ArrayLike = 1.0,
+    terms: Terms = (),
+    model: Literal["ac", "dc"] = "ac",
+    convention: Literal["matpower", "powermodels"] = "matpower",
+    options: IpoptOptions = None,
+    verbose: bool = False,
+    **arrays: ArrayLike | None,
+) -> Schedule:
+    """Solve the problem of `multi_period_opf` with Ipopt, on the host. `options` is as for `ipopt_opf`."""
+    formulation = formulation_of(model, convention)
+    horizon, starts = _checked_problem(formulation, grid, start, hours, terms, arrays)
+    return _with_warning(solve_horizon_with_ipopt(formulation, horizon, starts, options, verbose))
+
+
+def _checked_problem(
+    formulation: Formulation,
+    grid: Grid,
+    start: Schedule | Start,
+    hours: ArrayLike,
+    terms: Terms,
+    arrays: Mapping[str, Any],
+) -> tuple[Horizon, PeriodStarts]:
+    horizon = checked_horizon(grid, hours, terms, arrays)
+    first = grid_in_period(horizon.grid, 0)
+    require_opf(dataclasses.replace(first, name=grid.name))
+    terms = tuple(
+        with_fingerprint(term, first, formulation.reactive, over_time=True) for term in horizon.terms
+    )
+    return horizon._replace(terms=terms), _checked_starts(first, start, len(horizon.hours))
+
+
+def checked_horizon(grid: Grid, hours: ArrayLike, terms: Terms, arrays: Mapping[str, Any]) -> Horizon:
+    """Return the horizon that a user's arguments describe. Raise if they disagree on the number of periods."""
+    require_grid(grid, "A solver")
+    require_float64()
+    grid = checked_grid(grid)
+    arrays = {name: value for name, value in arrays.items() if value is not None}
+    require_one_index(arrays)
+    arrays = {name: _checked_array(grid, name, value) for name, value in arrays.items()}
+    hours, terms = _checked_hours(hours), checked_terms(terms, over_time=True)
+    lengths = [(name, len(array)) for name, array in arrays.items()]
+    lengths += [("hours", len(hours))] if hours.ndim else []
+    for k, term in enumerate(terms):
+        lengths += [
+            (f"a ByPeriod of {term_label(k, term)},", len(values)) for values in by_period_values(term)
+        ]
+    if not lengths or not lengths[0][1]:
+        raise InputError(
+            "There are no periods. Give arrays such as pd with a row for each, or `hours` for each."
+        )
+    (first, count), *others = lengths
+    for name, length in others:
+        if length != count:
+            raise InputError(
+                f"{first} has {count} periods, but {name} has {length}. Give each a row a period."
+            )
+    with jax.ensure_compile_time_eval():  # so that known values stay known under a caller's `jit`
+        grid = with_linear_pattern(grid.replace(**arrays), always=True)
+    return Horizon(grid, jnp.broadcast_to(hours, count), terms)
+
+
+def _is_traced(value: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def _checked_array(grid: Grid, name: str, value: Any) -> Array | np.ndarray:
+    """Return the values of one of the grid's arrays in each period."""
+    require_array_name(name)
+    array = jnp.asarray(value, float) if _is_traced(value) else as_numbers(grid, name, value)
+    axis, rank = ARRAYS[name]
+    if array.ndim != rank + 1 or array.shape[1] != grid.topology.sizes[axis]:
+        needed = ", ".join(map(str, ("periods", *np.shape(getattr(grid, name)))))
+        fix = {
+            rank: "If it does not vary, use grid.replace.",
+            rank + 2: "For several horizons, use jax.vmap.",
+        }
+        advice = fix.get(array.ndim, f"The period is the first axis, and the {axis} the second.")
+        raise InputError(f"{name} has shape {array.shape}, but needs ({needed}). {advice}")
+    if isinstance(array, np.ndarray):
+        require_valid_entries(name, array)
+    return array
+
+
+def _checked_hours(hours: Any) -> Array | np.ndarray:
+    rule = "hours must be a number above zero, or one for each period"
+    if _is_traced(hours):
+        array = jnp.asarray(hours, float)
+    elif (array := np.asarray(hours)).dtype.kind not in "iuf" or not np.all((array > 0) & (array < np.inf)):
+        raise InputError(f"{rule}, not {brief(hours)}.")
+    if array.ndim > 1:
+        raise InputError(f"{rule}, but has shape {array.shape}. For several horizons, use jax.vmap.")
+    return array.astype(float)
+
+
+def _checked_starts(grid: Grid, start: Schedule | Start, count: int) -> PeriodStarts:
+    """Return the start of each of `count` periods."""
+    iterate = None
+    if isinstance(start, Schedule):
+        start, iterate = start.periods, PrimalDual(*start._iterate)
+    if np.ndim(getattr(start, "pg", None)) < 2:
+        start = jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape)), checked_start(grid, start))
+    elif start is not None:
+        if len(start.pg) != count:
+            raise InputError(f"The start has {len(start.pg)} periods, but the horizon has {count}.")
+        jax.eval_shape(jax.vmap(lambda period: checked_start(grid, period)), start)
+    return jax.tree.map(as_float, start), iterate
+
+
+def _with_warning(schedule: Schedule) -> Schedule:
+    """Warn if the schedule is known to have a storage unit that charges and discharges at once."""
+    if not _is_traced(schedule.simultaneous) and len(periods := np.flatnonzero(schedule.simultaneous)):
+        message = (
+            f"A storage unit charges and discharges at once in {len(periods)} of the periods, first in period "
+            f"{periods[0]}. That wastes energy, which pays or costs nothing where the price is at most zero. "
+            "Its variable `simultaneous` has the amounts, and a `discharge_cost` discourages it."
+        )
+        warnings.warn(message, InputWarning, stacklevel=3)
+    return schedule

@@ -1,0 +1,133 @@
+"""The border of the Newton system of linked copies: the rows of their links, and how they are solved for.
+
+Once the variables of single elements are condensed, each copy is left with the sparse matrix N of its nodes,
+and with the rows that it receives and passes on (see `nlp/links.py`):
+
+    [ N   B' ]
+    [ B  -L  ]
+
+Eliminating N leaves the dense P = L + B N^-1 B'. Its blocks are named for the rows: r for received and p for
+passed. The links of copy t are its r rows minus the p rows of copy t - 1, so their multipliers solve a
+block-tridiagonal system. That has P_rr[t] + P_pp[t - 1] on its diagonal, and -P_pr[t] below. Its cost is
+linear in the copies, and the same however many links bind.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxopf.batching.rows import add_products, take
+from jaxopf.solve.opf.nlp.links import Links
+from jaxopf.sparse import tridiagonal
+from jaxopf.sparse.inverse import ProjectionPlan, plan_projection, project_inverse
+from jaxopf.sparse.lu import LDL
+from jaxopf.sparse.ordering import Pattern
+
+Index = Int[np.ndarray, "entry"]
+
+
+class BorderPlan(NamedTuple):
+    """The nonzeros of the border. Its values are those of B, then those of L, and then the numbers 0 and 1.
+
+    Rows of B that are multiples of one unit vector share a column of C in C' N^-1 C. So do the two rows of a
+    ramp, and the ramps of all generators at a bus.
+
+    Attributes:
+        row, position: For each nonzero of B, its row, and its position among the unknowns of the nodes.
+        local: The nonzeros of L, each as row * rows + column, in order.
+        projection, of_columns: The plan for C' N^-1 C, and which value each nonzero of C has.
+        column, factor: Each row of B is this column of C, times this value.
+    """
+
+    row: Index
+    position: Index
+    local: Index
+    projection: ProjectionPlan
+    of_columns: Index
+    column: Int[np.ndarray, "row"]
+    factor: Int[np.ndarray, "row"]
+
+
+class BorderFactors(NamedTuple):
+    """The nonzeros of B, the factors of the links' system, and the number of its negative eigenvalues."""
+
+    coupling: Float[Array, "entry lane"]
+    factors: LDL
+    negative: Float[Array, "lane"]
+
+
+def plan_border(pattern: Pattern, n_rows: int, row: Index, position: Index, local: Index) -> BorderPlan:
+    """Return the plan for a border of `n_rows` rows with these nonzeros: see `BorderPlan`."""
+    zero, one = len(row) + len(local) + np.arange(2)
+    entry, alone = np.arange(len(row)), np.bincount(row, minlength=n_rows)[row] == 1
+    # The unit vectors come first among the columns. The root's is always one of them, so that C is not empty.
+    root = 4 * np.argmax(pattern.level)
+    units, longer_rows = np.unique(np.append(position[alone], root)), np.unique(row[~alone])
+    column, factor = np.zeros(n_rows, int), np.full(n_rows, zero)
+    column[row[alone]], factor[row[alone]] = np.searchsorted(units, position[alone]), entry[alone]
+    column[longer_rows], factor[longer_rows] = len(units) + np.arange(len(longer_rows)), one
+    projection = plan_projection(
+        pattern, np.append(units, position[~alone]), np.append(np.arange(len(units)), column[row[~alone]])
+    )
+    of_columns = np.append(np.full(len(units), one), entry[~alone])
+    return BorderPlan(
+        row.astype(np.int32), position.astype(np.int32), local, projection, of_columns, column, factor
+    )
+
+
+def _chain(links: Links, lanes: int) -> tridiagonal.TridiagonalPlan:
+    return tridiagonal.plan_tridiagonal(min(links.copies, lanes), len(links.received))
+
+
+def factorize_border(
+    links: Links, plan: BorderPlan, nodes: LDL, values: Float[Array, "entry lane"]
+) -> BorderFactors:
+    """Form and factorize the system of the links, given the factors of N and the nonzeros of B and L."""
+    count, lanes, zero = len(links.received), values.shape[-1], len(values)
+    chain = _chain(links, lanes)
+    values = jnp.concatenate([values, jnp.zeros((1, lanes)), jnp.ones((1, lanes))])
+    projected = project_inverse(plan.projection, nodes, take(values, plan.of_columns))
+
+    def of_p(entries: tuple[Index, Index], first_row: int, first_column: int) -> Array:
+        """Return some entries of a block of P. The rows that only pad it are those of the identity."""
+        is_real = np.maximum(*entries) < count
+        i, j = (
+            np.where(is_real, k + first, 0)
+            for k, first in zip(entries, (first_row, first_column), strict=True)
+        )
+        key = i * 2 * count + j
+        local = np.where(np.isin(key, plan.local), len(plan.row) + np.searchsorted(plan.local, key), zero)
+        padding = zero + ((entries[0] == entries[1]) & (first_row == first_column))
+        left, right, local = (
+            take(values, np.where(is_real, index, otherwise).astype(np.int32))
+            for index, otherwise in ((plan.factor[i], zero), (plan.factor[j], zero), (local, padding))
+        )
+        return local + left * right * take(projected, plan.projection.locate(plan.column[i], plan.column[j]))
+
+    diagonal = chain.diagonal_entries()
+    entries = [
+        of_p(diagonal, 0, 0) + links.from_previous(of_p(diagonal, count, count)),
+        -of_p(chain.lower_entries(), count, 0),
+    ]
+    factors = tridiagonal.factorize(chain, links.by_problem(jnp.concatenate(entries)))
+    negative = len(chain.pattern.level) * chain.tile - factors.positive_eigenvalues()
+    return BorderFactors(values[: len(plan.row)], factors, jnp.repeat(negative, lanes // len(negative)))
+
+
+def solve_with_border(
+    links: Links, plan: BorderPlan, border: BorderFactors, nodes: LDL, b: Float[Array, "position lane"]
+) -> Float[Array, "position lane"]:
+    """Solve for the unknowns of the nodes, and then the multipliers of the received and passed rows."""
+    b, b_border = jnp.split(b, [len(b) - 2 * len(links.received)])
+    unlinked = nodes.solve_flat(b)
+    received, passed = jnp.split(
+        add_products(-b_border, plan.row, border.coupling, unlinked, plan.position), 2
+    )
+    mismatch = links.by_problem(received - links.from_previous(passed))
+    y = tridiagonal.solve(_chain(links, b.shape[-1]), border.factors, mismatch).reshape(received.shape)
+    y = jnp.concatenate([y, -links.from_next(y)])
+    return jnp.concatenate(
+        [nodes.solve_flat(add_products(b, plan.position, border.coupling, -y, plan.row)), y]
+    )
