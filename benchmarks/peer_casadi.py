@@ -56,6 +56,13 @@ def _program(grid: Grid, outages: bool = False) -> tuple[dict, dict]:
     return nlp, limits
 
 
+def _in_service(grid: Grid, limits: dict, gen_on: Any) -> dict:
+    """The limits, with the generators that are out of service held at zero."""
+    live = np.ones(len(limits["x0"]))
+    live[2 * grid.n_bus : 2 * (grid.n_bus + grid.n_gen)] = np.tile(gen_on, 2)
+    return limits | {name: np.where(live, limits[name], 0) for name in ("x0", "lbx", "ubx")}
+
+
 def _options(tol: float) -> dict:
     return {"print_level": 0, "sb": "yes", "tol": tol, "constr_viol_tol": tol, "max_iter": MAX_ITERATIONS}
 
@@ -72,19 +79,17 @@ def casadi_opf(
     import casadi as ca
     import jax
 
-    g, n, (nlp, limits), options = jax.device_get(grid), grid.n_bus, _program(grid, outages), _options(tol)
+    g, (nlp, limits), options = jax.device_get(grid), _program(grid, outages), _options(tol)
     if prices:
         nlp, limits = _relieved(g, nlp, limits, prices)
         options["bound_relax_factor"] = 0  # or each excess would earn its price by falling just below zero
     solver = ca.nlpsol("opf", "ipopt", nlp, {"print_time": False, "ipopt": options})
 
     def solve(pd: Any, qd: Any, branch_on: Any = (), gen_on: Any = g.gen_on, start: Any = None) -> float:
-        live = np.ones(len(limits["x0"]))
-        live[2 * n : 2 * (n + g.n_gen)] = np.tile(gen_on, 2)
-        own = {name: np.where(live, limits[name], 0) for name in ("x0", "lbx", "ubx")}
+        own = _in_service(g, limits, gen_on)
         if start is not None:
             own["x0"] = np.concatenate([start.va, start.vm, start.pg, start.qg])
-        result = solver(p=np.concatenate([pd, qd, branch_on]), **limits | own)
+        result = solver(p=np.concatenate([pd, qd, branch_on]), **own)
         return float(result["f"]) + g.cost_p[:, 0] @ gen_on if solver.stats()["success"] else np.nan
 
     return solve
@@ -110,19 +115,24 @@ def _relieved(grid: Grid, nlp: dict, limits: dict, prices: dict[str, float]) -> 
 
 
 def casadi_day(
-    grid: Grid, tol: float, periods: int, storage: dict[str, Any] | None = None
+    grid: Grid, tol: float, periods: int, storage: dict[str, Any] | None = None, **options: Any
 ) -> Callable[..., tuple[float, int]]:
     """Build a day of one-hour periods as one program. Returns (pd, qd, ramp) -> (cost or NaN, iterations).
 
     `storage` has the arguments `at`, `power`, `energy`, `initial` and `efficiency` of a Storage. Only the
-    generators that can move get a ramp.
+    generators that can move get a ramp. `options` are Ipopt's.
     """
     import casadi as ca
 
-    (nlp, limits), n, moving = _program(grid), grid.n_bus, np.flatnonzero(np.asarray(grid.pmax > grid.pmin))
+    (nlp, limits), n, moving = (
+        _program(grid),
+        grid.n_bus,
+        np.flatnonzero(np.asarray((grid.pmax > grid.pmin) * grid.gen_on)),
+    )
     hour = ca.Function("hour", [nlp["x"], nlp["p"]], [nlp["f"], nlp["g"]]).map(periods)
     x, loads = ca.SX.sym("x", nlp["x"].numel(), periods), ca.SX.sym("loads", 2 * n, periods)
     variables, links, net = [x], [ca.diff(x[2 * n + moving, :], 1, 1)], ca.SX(loads)
+    limits = _in_service(grid, limits, grid.gen_on)
     limits = {name: np.tile(values, periods) for name, values in limits.items()}
     if storage:
         shape, efficiency = (len(storage["at"]), periods), storage["efficiency"]
@@ -138,7 +148,7 @@ def casadi_day(
             limits[name] = np.append(limits[name], values)
     costs, rows = hour(x, net)
     day = {"x": ca.veccat(*variables), "p": ca.vec(loads), "f": ca.sum2(costs), "g": ca.veccat(rows, *links)}
-    solver = ca.nlpsol("day", "ipopt", day, {"print_time": False, "ipopt": _options(tol)})
+    solver = ca.nlpsol("day", "ipopt", day, {"print_time": False, "ipopt": _options(tol) | options})
     constant = periods * float(grid.cost_p[:, 0] @ grid.gen_on)
 
     def solve(pd: Any, qd: Any, ramp: Any) -> tuple[float, int]:

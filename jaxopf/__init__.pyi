@@ -18,9 +18,11 @@ from .errors import InputError as InputError
 from .errors import InputWarning as InputWarning
 from .grid import Grid as Grid
 from .io.load import load_grid as load_grid
+from .io.load import load_storage as load_storage
 from .io.matpower.write import save_matpower as save_matpower
 from .io.pandapower.results import pandapower_results as pandapower_results
 from .io.plots.grid import plot_grid as plot_grid
+from .io.plots.schedule import plot_schedule as plot_schedule
 from .io.tables.results import result_tables as result_tables
 from .learn.dispatch import dispatch as dispatch
 from .learn.fitting import fit as fit

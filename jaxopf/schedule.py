@@ -1,6 +1,6 @@
 """`Schedule`: the result of an OPF over several periods."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
@@ -37,6 +37,8 @@ class Schedule:
     simultaneous: Bool[Array, "period"]
     # The solver's variables and multipliers in each period, from which a warm start goes on.
     _iterate: tuple[Float[Array, "period row"], ...]
+    # For tables and plots: the position, the kind ("storage" or "ramp") and the rows of each such term.
+    _elements: tuple[tuple[int, str, tuple[int, ...]], ...] = field(metadata={"static": True})
 
     def shifted(self, periods: int = 1) -> "Schedule":
         """Return a `start` for the horizon that begins this many periods later. The last period repeats.
@@ -58,7 +60,7 @@ class Schedule:
         if status is not None and status.ndim:
             phrases.append(f"{np.sum(status == Status.SOLVED)} of {status.size} solved")
         elif status is not None:
-            phrases += [Status(status).name.lower().replace("_", " "), f"{self.iterations} iterations"]
+            phrases += [Status(int(status)).name.lower().replace("_", " "), f"{self.iterations} iterations"]
             if status == Status.SOLVED and objective is not None:
                 phrases.append(f"objective {objective:.2f} $")
                 phrases += ["storage charges and discharges at once"] * bool(np.any(self.simultaneous))

@@ -1,4 +1,4 @@
-"""What `terms=` of an OPF takes: soft constraints, more controls, ramps and storage, and terms of your own."""
+"""What `terms=` of an OPF takes: soft constraints, controls, ramps, storage, and terms of your own."""
 
 from jaxopf.solve.opf.model.terms.controls import VariableShifts, VariableShunts, VariableTaps
 from jaxopf.solve.opf.model.terms.functions import Budget, Constraint, Cost, Total

@@ -20,6 +20,7 @@ LAYERS += [
     "sparse",
     "batching",
     "runtime",
+    "schedule",
     "solution",
     "scenarios",
     "grid",

@@ -187,6 +187,13 @@ def show(result: Any, lines: Sequence[str], as_json: bool) -> None:
     print(text.encode(encoding, "backslashreplace").decode(encoding))
 
 
+def diagnosis_fields(why: Any) -> dict[str, Any]:
+    """Return a Diagnosis for the JSON output."""
+    return {"flaws": why.flaws} | {
+        name: [part._asdict() for part in getattr(why, name)] for name in ("exceeded", "shed")
+    }
+
+
 def refuse_input_as_output(output: Path, *inputs: Path) -> None:
     """Raise InputError if the output is one of the inputs, which not even --overwrite should replace."""
     if os.path.exists(output) and any(os.path.exists(path) and output.samefile(path) for path in inputs):

@@ -4,7 +4,7 @@ import contextlib
 import enum
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -79,17 +79,15 @@ def solve(
         raise InputError(f"{case}: no solution ({status} after {result['iterations']} iterations). {advice}")
     result |= _solution_fields(*jax.device_get((grid, found)))
     if terms:
-        from jaxopf.solve.opf.diagnosis import shortfalls
+        from jaxopf.solve.opf.findings import shortfalls
 
         result |= {"objective": found.objective, "relief": shortfalls(grid, found)}
     lines = [] if as_json else _lines(result, grid, found)
-    cli.show(result | ({"relief": _dicts(result["relief"])} if terms else {}), lines, as_json)
+    cli.show(
+        result | ({"relief": [part._asdict() for part in result["relief"]]} if terms else {}), lines, as_json
+    )
     if output is not None:
         jaxopf.save_matpower(grid, output, found, overwrite=overwrite)
-
-
-def _dicts(records: Sequence[NamedTuple]) -> list[dict[str, object]]:
-    return [record._asdict() for record in records]
 
 
 def _report_failure(result: dict[str, Any], grid: "Grid", terms: Sequence["Term"], as_json: bool) -> str:
@@ -99,8 +97,7 @@ def _report_failure(result: dict[str, Any], grid: "Grid", terms: Sequence["Term"
             cli.show(result, [], as_json)
         return "Check that its loads can be served within its limits."
     why = jaxopf.diagnose(grid, model=result["model"].value, terms=terms)
-    diagnosis = {"flaws": why.flaws, "exceeded": _dicts(why.exceeded), "shed": _dicts(why.shed)}
-    cli.show(result | {"diagnosis": diagnosis}, str(why).splitlines(), as_json)
+    cli.show(result | {"diagnosis": cli.diagnosis_fields(why)}, str(why).splitlines(), as_json)
     return "Try --solver ipopt, with no other option." if why.solvable else "Try --shed or --soft."
 
 

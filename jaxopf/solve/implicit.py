@@ -7,7 +7,7 @@ in automatic differentiation see Blondel et al., "Efficient and modular implicit
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ Inputs = TypeVar("Inputs")
 Problem = TypeVar("Problem")
 Root = TypeVar("Root")
 Outcome = TypeVar("Outcome")
-Solution = PyTree  # a solver's result. Once it is finished, it has the flag `converged`.
+Solution: TypeAlias = Any  # a solver's result. Once it is finished, it has the flag `converged`.
 
 # The linear solve behind a derivative is accepted if |A x - b| <= _RESIDUAL_PER_B |b| + _RESIDUAL_PER_X |x|.
 _RESIDUAL_PER_B = 1e-6

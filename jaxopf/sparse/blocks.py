@@ -96,7 +96,7 @@ def diagonalize(a: Blocks) -> tuple[Blocks, Vectors]:
         # What is left of `a` stays symmetric, so the pivot's row is its column too.
         row = lax.dynamic_slice_in_dim(rows, k, 1, 1, allow_negative_indices=False)
         pivot = lax.dynamic_slice_in_dim(row, k, 1, 2, allow_negative_indices=False)
-        return rows - transpose((index > k) * row[:, :, :size] / pivot) * row
+        return rows - transpose(row[:, :, :size] * (index > k) / pivot) * row
 
     both = jnp.concatenate([a, jnp.broadcast_to(identity, a.shape)], axis=2)
     both = lax.fori_loop(0, size - 1, eliminate, both)

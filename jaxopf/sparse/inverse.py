@@ -1,9 +1,9 @@
 """The dense matrix C' A^-1 C for a few sparse columns C, from the LDL' factors of a symmetric matrix A.
 
-It is what eliminating A leaves in the corner of a bordered matrix: the Schur complement. With A = M diag(d) M'
-it equals W' diag(1 / d) W, where M W = C. A column of W is nonzero only on the paths from the nonzeros of its
-column of C to the root of the elimination tree (Gilbert, SIAM J. Matrix Anal. Appl. 15, 1994). So the work
-is far less than that of a whole solve for each column.
+It is what eliminating A leaves in the corner of a bordered matrix: the Schur complement. With
+A = M diag(d) M' it equals W' diag(1 / d) W, where M W = C. A column of W is nonzero only on the paths from
+its nonzeros in C to the root of the elimination tree (Gilbert, SIAM J. Matrix Anal. Appl. 15, 1994). So the
+work is far less than that of a whole solve for each column.
 
 Columns whose paths overlap most are handled together, as a panel. A "piece" is one node's rows of one panel.
 """
@@ -83,7 +83,8 @@ def plan_projection(pattern: Pattern, row: np.ndarray, column: np.ndarray) -> Pr
     for path, own in zip(paths, panel, strict=True):
         reached[path, own] = True
     piece = np.cumsum(reached).reshape(reached.shape) - 1
-    spare, spare_product, stages = int(reached.sum()), _product(n_panels, 0), int(pattern.level.max()) + 1
+    spare, spare_product = int(reached.sum()), n_panels * (n_panels + 1) // 2
+    stages = int(pattern.level.max()) + 1
 
     def both(
         node: np.ndarray, operands: list[np.ndarray], spares: list[int]
@@ -101,7 +102,7 @@ def plan_projection(pattern: Pattern, row: np.ndarray, column: np.ndarray) -> Pr
     return ProjectionPlan(
         stages,
         n_pieces=spare + 1,
-        n_products=int(spare_product) + 1,
+        n_products=spare_product + 1,
         entries=((piece[row // _BLOCK, panel] * _BLOCK + row % _BLOCK) * _PANEL + position[column] % _PANEL),
         nodes=both(node, [piece[node, own]], [spare]),
         edges=both(

@@ -77,6 +77,12 @@ def pandapower_origin(topology: Topology) -> dict[str, np.ndarray]:
     }
 
 
+def bus_rows_by_id(topology: Topology) -> dict[int, int]:
+    """Return the row of each bus number of the source. A net's buses that switches join share a row."""
+    joined = pandapower_origin(topology).get("bus", np.zeros((0, 2), int))
+    return {bus: row for row, bus in enumerate(topology.bus_id.tolist())} | dict(joined.tolist())
+
+
 def element_labels(origin: dict[str, np.ndarray], gen_count: int, branch_count: int) -> dict[str, list[str]]:
     """Return pandapower's name, such as "trafo 3", for each generator and branch of the Grid."""
     labels = {"gen": [""] * gen_count, "branch": [""] * branch_count}

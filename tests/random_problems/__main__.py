@@ -8,6 +8,7 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import jaxopf
+from tests.random_problems.days import DAYS, GRIDS, check_days
 from tests.random_problems.learning import learning_outcome
 from tests.random_problems.run import PROPERTIES, Tally, check_seed
 
@@ -21,6 +22,9 @@ def _arguments() -> argparse.Namespace:
     parser.add_argument("--property", nargs="+", choices=PROPERTIES, default=PROPERTIES, metavar="NAME")
     parser.add_argument(
         "--learning", action="store_true", help="learn each structure instead, with its terms and without"
+    )
+    parser.add_argument(
+        "--days", nargs="*", metavar="GRID", help="solve random days instead, on these seeds or PGLib cases"
     )
     parser.add_argument("--workers", type=int, default=2, help="how many seeds run at once")
     return parser.parse_args()
@@ -42,6 +46,12 @@ def main() -> int:
             for run in runs:
                 print(run.result()[1], flush=True)
             return int(any(run.result()[0] for run in runs))
+        if arguments.days is not None:
+            samples = list(arguments.sample)[:DAYS]
+            runs = {grid: pool.submit(check_days, grid, samples) for grid in arguments.days or GRIDS}
+            for grid, run in runs.items():
+                print(f"{grid}: {dict(run.result()[0])}", *run.result()[1], sep="\n  ", flush=True)
+            return int(any(run.result()[1] for run in runs.values()))
         for seed, own in zip(arguments.seed, pool.map(check, arguments.seed), strict=True):
             print(f"seed {seed}: {len(own.failures)} failures", *own.failures, sep="\n  ", flush=True)
             tally.add(own)

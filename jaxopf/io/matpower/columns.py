@@ -11,6 +11,11 @@ CURVE = _numbered("PC1 PC2 QC1MIN QC1MAX QC2MIN QC2MAX", 11)
 BRANCH = _numbered("F_BUS T_BUS BR_R BR_X BR_B RATE_A RATE_B RATE_C TAP SHIFT BR_STATUS")
 ANGLES = _numbered("ANGMIN ANGMAX", 12)
 DCLINE = _numbered("F_BUS T_BUS BR_STATUS PF PT QF QT VF VT PMIN PMAX QMINF QMAXF QMINT QMAXT LOSS0 LOSS1")
+# PowerModels' extension of a case.
+STORAGE = _numbered(
+    "storage_bus ps qs energy energy_rating charge_rating discharge_rating charge_efficiency "
+    "discharge_efficiency thermal_rating qmin qmax r x p_loss q_loss status"
+)
 
 # The constants that each of MATPOWER's index functions returns. They are in the order of its outputs, which
 # differs from the order of the columns.

@@ -1,6 +1,6 @@
 """Convert MATPOWER's tables to a Grid, whether they came from a script, a MAT-file or a dict."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -46,9 +46,9 @@ def grid_from_tables(
     # A core field may be in any letter case, but MATPOWER's own spelling takes precedence.
     exact = {key: case[key] for key in _CORE_FIELDS.values() if key in case}
     case = {_CORE_FIELDS.get(str(key).lower(), str(key)): value for key, value in case.items()} | exact
-    bus = _columns(case, "bus", BUS, source)
-    gen = _columns(case, "gen", GEN, source)
-    branch = _columns(case, "branch", BRANCH, source)
+    bus = required_columns(case, "bus", BUS, source)
+    gen = required_columns(case, "gen", GEN, source)
+    branch = required_columns(case, "branch", BRANCH, source)
     base = _base_mva(case, source)
     if _version(case, source) == 2:
         gen |= _optional_columns(_matrix(case, "gen", source), CURVE)
@@ -59,9 +59,9 @@ def grid_from_tables(
         _warn_of_ignored(case, source)
         case |= {"dcline": (), "dclinecost": ()}
     check_buses(bus["BUS_I"], bus["BUS_TYPE"], source)
-    dc, n_gen = _columns(case, "dcline", DCLINE, source), len(gen["PG"])
+    dc, n_gen = required_columns(case, "dcline", DCLINE, source), len(gen["PG"])
     named = ((gen["GEN_BUS"], "gen"), (dc["F_BUS"], "dcline"), (dc["T_BUS"], "dcline"))
-    gen_bus = np.concatenate([_bus_rows(bus["BUS_I"], *column, source) for column in named])
+    gen_bus = np.concatenate([bus_rows(bus["BUS_I"], *column, source) for column in named])
     gen = dc_lines.append_end_generators(gen, dc)
     # A NaN status stays NaN, so that `build_grid` reports it.
     gen_on = np.maximum(np.sign(gen["GEN_STATUS"]), 0)
@@ -79,8 +79,8 @@ def grid_from_tables(
         no_opf_reasons=cost_reasons + constraint_reasons,
         gen_bus=gen_bus,
         gen_on=gen_on,
-        from_bus=_bus_rows(bus["BUS_I"], branch["F_BUS"], "branch", source),
-        to_bus=_bus_rows(bus["BUS_I"], branch["T_BUS"], "branch", source),
+        from_bus=bus_rows(bus["BUS_I"], branch["F_BUS"], "branch", source),
+        to_bus=bus_rows(bus["BUS_I"], branch["T_BUS"], "branch", source),
         **_bus_arrays(bus, base),
         **_gen_arrays(gen, base),
         **_branch_arrays(branch, base) | extra_fields,
@@ -175,7 +175,7 @@ def _matrix(case: Mapping[str, Any], key: str, source: Source) -> np.ndarray:
     raise source.error(f"{key} is not a table of real numbers. Give it rows of equal length.")
 
 
-def _columns(
+def required_columns(
     case: Mapping[str, Any], key: str, names: Mapping[str, int], source: Source
 ) -> dict[str, np.ndarray]:
     """Return the required columns of a table by name. Raise if the table has too few."""
@@ -215,7 +215,7 @@ def _version(case: Mapping[str, Any], source: Source) -> int:
     return int(version)
 
 
-def _bus_rows(bus_id: np.ndarray, wanted: np.ndarray, axis: str, source: Source) -> np.ndarray:
+def bus_rows(bus_id: np.ndarray, wanted: np.ndarray, axis: str, source: Source) -> np.ndarray:
     """Return the bus table's row for each bus number in `wanted`, a column of the table named `axis`."""
     order = np.argsort(bus_id)
     rows = order[np.searchsorted(bus_id, wanted, sorter=order).clip(max=len(order) - 1)]
@@ -238,5 +238,13 @@ def _warn_of_ignored(case: Mapping[str, Any], source: Source) -> None:
 
     tables = {key.partition(".")[0] for key, value in case.items() if is_table(value)}
     if ignored := sorted(tables - _NOT_INPUTS - constraints.USER_FIELDS - set(_CORE_FIELDS.values())):
-        advice = " To model DC lines, load it with dc_lines=True, or pass --dc-lines."
-        source.warn(f"ignored the tables {', '.join(ignored)}.{advice if 'dcline' in ignored else ''}")
+        source.warn(ignored_tables(ignored))
+
+
+def ignored_tables(names: Sequence[str]) -> str:
+    """Return the warning that these tables were ignored, with how to read those that can be."""
+    advice = {
+        "dcline": " To model DC lines, load it with dc_lines=True, or pass --dc-lines.",
+        "storage": " To schedule storage, use load_storage, or jaxopf schedule --storage.",
+    }
+    return f"ignored the tables {', '.join(names)[:200]}.{''.join(advice.get(name, '') for name in names)}"

@@ -1,11 +1,14 @@
 """Read PowerModels' network data, as `export_file` or `JSON.print` saves it."""
 
 import json
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from jaxopf.grid import Grid
+from jaxopf.io.matpower.columns import STORAGE
+from jaxopf.io.matpower.read_tables import ignored_tables
 from jaxopf.io.powerio.network import Record, grid_from_network, parse, warn_listing
 from jaxopf.validation.source import Source
 
@@ -20,6 +23,8 @@ _REQUIRED = {
     "branch": "f_bus t_bus br_r br_x angmin angmax",
     "dcline": "f_bus t_bus pf",
 }
+# The fields of a storage unit that may be missing or null, and what that means. It needs all others.
+_STORAGE_DEFAULTS = {"ps": 0, "qs": 0, "thermal_rating": np.inf, "qmin": -np.inf, "qmax": np.inf, "status": 1}
 # These may be missing, since their defaults are sound. But one that is given must be a number: powerio would
 # silently use the default in place of a number in quotes.
 _OPTIONAL = "status gen_status br_status tap shift g_fr b_fr g_to b_to rate_a loss0 loss1"
@@ -54,7 +59,22 @@ def grid_from_powermodels(document: Record, name: str, source: Source, dc_lines:
     return grid_from_network(network, name, source, dc_lines, origin=origin)
 
 
-def _records(document: Record, kind: str, source: Source) -> dict[int, Record]:
+def storage_columns(document: Mapping[str, Any], source: Source) -> dict[str, np.ndarray]:
+    """Return the storage table by column, sorted by the file's indices."""
+    units = _records(document, "storage", source)
+    rated = [f"storage {key}" for key, unit in units.items() if unit.get("current_rating") is not None]
+    warn_listing(source, "ignored limits on current (current_rating)", rated)
+
+    def value(unit: Record, field: str) -> float:
+        if unit.get(field) is None and field in _STORAGE_DEFAULTS:
+            return _STORAGE_DEFAULTS[field]
+        _require_number(unit, field, "storage", source)
+        return unit[field]
+
+    return {field: np.array([value(unit, field) for unit in units.values()], float) for field in STORAGE}
+
+
+def _records(document: Mapping[str, Any], kind: str, source: Source) -> dict[int, Record]:
     """Return the checked records of one table, sorted by their index."""
     table, records = document.get(kind) or {}, {}
     if not isinstance(table, dict):
@@ -83,16 +103,18 @@ def _as_julia_writes(record: Record) -> Record:
 def _check(record: Record, kind: str, source: Source) -> None:
     """Raise if a field of the record is missing or not a number, which powerio would not report."""
     name, given = f"{kind} {record['index']}", [f for f in _OPTIONAL.split() if record.get(f) is not None]
-    for field in (*_REQUIRED[kind].split(), *given):
-        unlimited = field in _MAY_BE_NULL and record.get(field, 0) is None
-        if not (unlimited or _is_number(record.get(field))):
-            raise source.error(f"{name} has no number for {field}. Give it one, without quotes.")
+    for field in (*_REQUIRED.get(kind, "").split(), *given):
+        if not (field in _MAY_BE_NULL and record.get(field, 0) is None):
+            _require_number(record, field, kind, source)
     if kind == "bus" and record["bus_type"] not in (1, 2, 3, 4):
         raise source.error(f"{name} has type {record['bus_type']}. Use 1, 2, 3 or 4.")
 
 
-def _is_number(value: Any) -> bool:
-    return isinstance(value, int | float) and abs(value) < np.inf
+def _require_number(record: Record, field: str, kind: str, source: Source) -> None:
+    if not (isinstance(value := record.get(field), int | float) and abs(value) < np.inf):
+        raise source.error(
+            f"{kind} {record['index']} has no number for {field}. Give it one, without quotes."
+        )
 
 
 def _warn_of_unmodelled(document: Record, tables: dict[str, dict[int, Record]], source: Source) -> None:
@@ -104,7 +126,7 @@ def _warn_of_unmodelled(document: Record, tables: dict[str, dict[int, Record]], 
 
     unread = document.keys() - tables.keys() - {"areas"}
     if others := sorted(key for key in unread if is_table(document[key])):
-        source.warn(f"ignored the tables {', '.join(others)[:200]}.")
+        source.warn(ignored_tables(others))
     warn_listing(source, "ignored limits on current (c_rating_a)", having("branch", "c_rating_a"))
     adjustable = having("branch", "tm_min", "tm_max", "ta_min", "ta_max")
     warn_listing(source, "ignored ranges of tap and shift", adjustable)

@@ -61,6 +61,8 @@ class Quantity(NamedTuple):
 
 
 PRICE_FACTOR = "price_factor"  # it multiplies a generator's whole cost, so it comes after the coefficients
+# A table of periods may also have this column, which multiplies all the case's loads, and one named period.
+LOAD_FACTOR = "load_factor"
 QUANTITIES = {
     "pd": Quantity("pd", "MW", "p"),
     "qd": Quantity("qd", "MVAr", "q"),
@@ -115,12 +117,14 @@ class Layout(NamedTuple):
     labels: list[int]
 
 
-def _parse_heading(heading: str) -> Heading | None:
+def _parse_heading(heading: str, over_time: bool) -> Heading | None:
     """Return a column's meaning, or None if the heading is not recognized or has a wrong unit."""
     text = unicodedata.normalize("NFKC", heading[:200]).lower()
     word = re.sub(r"[\W_]", "", text.replace("%", "percent"))
-    if word.removesuffix("id") in _NAME_HEADINGS:
+    if word.removesuffix("id") in _NAME_HEADINGS + ("period",) * over_time:
         return Heading("scenario")
+    if over_time and word == "loadfactor":
+        return Heading(LOAD_FACTOR, 0)  # it has an id, as each column of a wide table has
     # Refuse a second number: pandas renames a repeated "pd_2" to "pd_2.1", which is not bus 21.
     if re.search(r"\d[\W_]+\d", text):
         return None
@@ -139,17 +143,17 @@ def _long_axis(headings: list[Heading | None]) -> str | None:
     return next((axis for axis in _ELEMENTS if axis in plain & axes), None)
 
 
-def is_header(cells: list[str], least: int) -> bool:
+def is_header(cells: list[str], least: int, over_time: bool = False) -> bool:
     """Return whether a row has `least` known headings or more, in either layout. Loads need pd and qd."""
-    headings = list(map(_parse_heading, cells))
+    headings = [_parse_heading(cell, over_time) for cell in cells]
     known = [heading for heading in headings if heading]
     has_layout = _long_axis(headings) or any(heading.element is not None for heading in known)
     return len(known) >= least and bool(has_layout) and len({h.name for h in known} & set(LOADS)) != 1
 
 
-def read_layout(path: Path, header: Row) -> Layout:
+def read_layout(path: Path, header: Row, over_time: bool = False) -> Layout:
     """Return the layout of a row that `is_header` accepts. Warn of the columns that have no place in it."""
-    headings = list(map(_parse_heading, header.cells))
+    headings = [_parse_heading(cell, over_time) for cell in header.cells]
     layout, ignored = Layout(_long_axis(headings), {}, []), []
     for index, (cell, heading) in enumerate(zip(header.cells, headings, strict=True)):
         where = f"{path}, line {header.line}: the column {cell[:30]!r}"

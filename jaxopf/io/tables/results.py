@@ -1,7 +1,8 @@
-"""Convert a Solution to pandas tables in MW and degrees, indexed by the ids of the case's source."""
+"""Convert a Solution or a Schedule to pandas tables in MW and degrees, indexed by the case's own ids."""
 
 import dataclasses
 import warnings
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, TypeVar
 
 import jax
@@ -10,6 +11,7 @@ import numpy as np
 from jaxopf.errors import InputError, InputWarning
 from jaxopf.grid import Grid, Topology, require_grid
 from jaxopf.io.powerio.powermodels import ORIGIN as POWERMODELS
+from jaxopf.schedule import Schedule
 from jaxopf.solution import PRIMAL, RESIDUALS, Solution, Status, energized_buses
 from jaxopf.validation.source import element_labels, pandapower_origin
 
@@ -31,15 +33,23 @@ COLUMNS = {
 # These fields are in no table. The units of a term's own variables and of the linear constraints are not
 # known here, and the other fields describe the solver's run and not the operating point.
 NOT_LISTED = {"terms", "mu_linear", "kink", *RESIDUALS}
+# The same for the further tables of a Schedule, whose columns are a term's variables and its price.
+TERM_COLUMNS = {
+    "storage": {"p": "mw", "q": "mvar", "charge": "mw", "discharge": "mw", "simultaneous": "mw"}
+    | {"stored": "mwh", "price": "per_mwh"},
+    "ramp": {"change": "mw", "price": "per_mw"},
+}
 
 
-def result_tables(grid: Grid, solution: Solution) -> dict[str, "pandas.DataFrame"]:
+def result_tables(grid: Grid, solution: Solution | Schedule) -> dict[str, "pandas.DataFrame"]:
     """Return a Solution, or a batch of them, as the DataFrames "summary", "bus", "gen" and "branch".
 
     A column's name ends in its unit, as in `pg_mw`. Buses have their numbers from the case. Generators and
     branches count from 1, or keep the indices of a PowerModels file, or are (element, index) for a pandapower
     net. A batch adds the index level "sample". The values of a sample that did not converge, and of a
     de-energized bus, are NaN.
+
+    A Schedule adds the index level "period", and the tables "storage" and "ramp" if it has those terms.
 
     Example:
         >>> grid = jaxopf.load_grid("pglib_opf_case14_ieee")
@@ -48,12 +58,34 @@ def result_tables(grid: Grid, solution: Solution) -> dict[str, "pandas.DataFrame
         1.06 p.u.
     """
     require_grid(grid, "result_tables")
+    schedule = None
+    if isinstance(solution, Schedule):
+        schedule = on_host(solution)
+        solution = schedule.periods
     batch, solution = batch_shape(grid, solution), on_host(solution)
+    samples = len(batch) - (schedule is not None)
+    names = ["sample"] if samples == 1 else [f"sample_{level}" for level in range(samples)]
+    levels = dict(zip([*names, "period"], batch, strict=False))
     shown = {name for columns in COLUMNS.values() for name in columns} | NOT_LISTED
     for field in dataclasses.fields(solution):
         if field.name not in shown and getattr(solution, field.name) is not None:
             warnings.warn(f"No table has the solution's {field.name}. Read it directly.", InputWarning, 2)
-    return {axis: _table(axis, grid.topology, solution, batch) for axis in COLUMNS}
+    tables = {axis: _table(axis, grid.topology, solution, levels) for axis in COLUMNS}
+    if schedule is not None:
+        tables["summary"].insert(0, "hours", schedule.hours.ravel())
+        kinds = (kind for kind in TERM_COLUMNS if len(term_rows(schedule, kind)[0]))
+        tables |= {kind: _term_table(kind, grid.topology, schedule, levels) for kind in kinds}
+    return tables
+
+
+def term_rows(schedule: Schedule, kind: str) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Join all of a schedule's "storage" or "ramp" terms. Return their `at`, and their `TERM_COLUMNS`."""
+    found = [(at, schedule.terms[k]) for k, own, at in schedule._elements if own == kind and at]
+    values = [{**result.variables, "price": result.price} for _, result in found]
+    columns = {
+        name: np.concatenate([one[name] for one in values], -1) for name in TERM_COLUMNS[kind] if found
+    }
+    return np.array([row for at, _ in found for row in at], int), columns
 
 
 def batch_shape(grid: Grid, solution: Solution) -> tuple[int, ...]:
@@ -83,26 +115,55 @@ def on_host(tree: Tree) -> Tree:
     return jax.tree.map(convert, tree)
 
 
-def _table(axis: str, topology: Topology, solution: Solution, batch: tuple[int, ...]) -> "pandas.DataFrame":
-    """Build the DataFrame `axis` of `COLUMNS`, with a row for each sample and element."""
+def _frame(
+    levels: Mapping[str, int], ids: Mapping[str, np.ndarray], columns: Mapping[str, np.ndarray], size: int
+) -> "pandas.DataFrame":
+    """Build a DataFrame with a row for each sample and each of `size` elements.
+
+    `levels` names the batch axes and gives their lengths. Each array has the elements on its last axis.
+    """
     import pandas
 
+    shape = *levels.values(), size
+    index = dict(zip(levels, np.indices(shape), strict=False)) | dict(ids)
+    table = pandas.DataFrame(
+        {name: np.broadcast_to(a, shape).ravel() for name, a in {**index, **columns}.items()}
+    )
+    return table.set_index(list(index)) if index else table
+
+
+def _table(
+    axis: str, topology: Topology, solution: Solution, levels: Mapping[str, int]
+) -> "pandas.DataFrame":
+    """Build the DataFrame `axis` of `COLUMNS`."""
     rows, ids, buses = _rows(axis, topology)
-    levels = ["sample"] if len(batch) == 1 else [f"sample_{level}" for level in range(len(batch))]
-    count = int(np.prod(batch))
-    index = {
-        name: np.repeat(at.ravel(), len(rows)) for name, at in zip(levels, np.indices(batch), strict=True)
-    }
-    index |= {name: np.tile(values, count) for name, values in ids.items()}
-    columns = {name: np.tile(topology.bus_id[at[rows]], count) for name, at in buses.items()}
+    columns = {name: topology.bus_id[at[rows]] for name, at in buses.items()}
     for name, unit in COLUMNS[axis].items():
         if getattr(solution, name) is not None:
-            values = _column_values(name, axis, topology, solution)
-            columns[f"{name}_{unit}" if unit else name] = values[..., rows].ravel()
+            columns[f"{name}_{unit}" if unit else name] = _column_values(name, axis, topology, solution)[
+                ..., rows
+            ]
     if axis == "summary":
         columns["status"] = np.array([status.name.lower() for status in Status])[columns["status"]]
-    table = pandas.DataFrame(index | columns)
-    return table.set_index(list(index)) if index else table
+    return _frame(levels, ids, columns, len(rows))
+
+
+def _term_table(
+    kind: str, topology: Topology, schedule: Schedule, levels: Mapping[str, int]
+) -> "pandas.DataFrame":
+    """Build the DataFrame `kind` of `TERM_COLUMNS`. Storage units count from 1, through all the terms."""
+    rows, values = term_rows(schedule, kind)
+    ids, buses = {"unit": 1 + np.arange(len(rows))}, rows
+    if kind == "ramp":
+        ids, buses = (
+            {name: own[rows] for name, own in _rows("gen", topology)[1].items()},
+            topology.gen_bus[rows],
+        )
+    columns = {"bus": topology.bus_id[buses]}
+    for name, unit in TERM_COLUMNS[kind].items():
+        scaled = values[name] * (1 if name == "price" else topology.base_mva)
+        columns[f"{name}_{unit}"] = np.where(schedule.periods.converged[..., None], scaled, np.nan)
+    return _frame(levels, ids, columns, len(rows))
 
 
 def _column_values(name: str, axis: str, topology: Topology, solution: Solution) -> np.ndarray:

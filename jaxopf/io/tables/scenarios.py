@@ -13,7 +13,7 @@ import numpy as np
 from jaxopf.errors import InputError, InputWarning
 from jaxopf.grid import IN_SERVICE_MASKS, Grid
 from jaxopf.io.files import read_bytes, read_text
-from jaxopf.io.tables.headings import PRICE_FACTOR, QUANTITIES, Heading, is_header, read_layout
+from jaxopf.io.tables.headings import LOAD_FACTOR, PRICE_FACTOR, QUANTITIES, Heading, is_header, read_layout
 from jaxopf.io.tables.spreadsheet import Row, find_table, read_numbers
 from jaxopf.runtime.atomic import PathLike, as_path
 from jaxopf.scenarios import LOADS, base_scenarios, scaled_costs
@@ -22,6 +22,7 @@ from jaxopf.validation.source import first_true
 
 # The limit on scenarios times buses, at which pd and qd take 1 GiB each.
 _MAX_ENTRIES = 2**27
+_MAX_LOAD_FACTOR = 10  # a larger one is a percentage, or a load in MW
 
 
 class ScenarioTable(NamedTuple):
@@ -49,7 +50,11 @@ class _File(NamedTuple):
 
 
 def read_scenarios(
-    paths: Sequence[PathLike], grid: Grid, decimal: str | None = None, encoding: str | None = None
+    paths: Sequence[PathLike],
+    grid: Grid,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    over_time: bool = False,
 ) -> ScenarioTable:
     """Read CSV files that describe the same scenarios, which come in the order of the first.
 
@@ -60,10 +65,11 @@ def read_scenarios(
         decimal: "." or ",". It is needed only if every number can be read both ways, as 1.234 can.
         encoding: The files' code page. It is needed only for names outside ASCII in a file that is not
             Unicode.
+        over_time: Whether the scenarios are periods. Tables may then have the columns period and load_factor.
     """
     if decimal not in (None, ".", ","):
         raise InputError(f"The decimal mark must be '.' or ',', not {decimal!r}.")
-    files = [_read_file(as_path(path), grid, decimal, encoding) for path in paths]
+    files = [_read_file(as_path(path), grid, decimal, encoding, over_time) for path in paths]
     names = files[0].names
     if len(names) * grid.n_bus > _MAX_ENTRIES:
         raise InputError(
@@ -72,7 +78,7 @@ def read_scenarios(
     given: dict[str, np.ndarray] = {}
     for file in files:
         position = _positions(file, files[0])
-        for name, values in file.values.items():
+        for name, values in _with_scaled_loads(file, grid).items():
             shape = len(names), grid.topology.sizes[QUANTITIES[name].axis]
             matrix = given.setdefault(name, np.full(shape, np.nan))
             _fill(matrix, file.path, grid, name, names, values._replace(scenario=position[values.scenario]))
@@ -84,22 +90,24 @@ def read_scenarios(
     return ScenarioTable(names, scenarios)
 
 
-def _read_file(path: Path, grid: Grid, decimal: str | None, encoding: str | None) -> _File:
+def _read_file(path: Path, grid: Grid, decimal: str | None, encoding: str | None, over_time: bool) -> _File:
     if path.suffix.lower() in (".xlsx", ".xlsm", ".xls", ".ods", ".numbers"):
         raise InputError(f"{path}: workbooks are not read. Save the sheet as CSV.")
     text = read_text(path, encoding)
     # A lone heading is the header only if there is no other, since a title such as "Price 2030" looks alike.
-    table = find_table(path, text, partial(is_header, least=2))
-    table = table or find_table(path, text, partial(is_header, least=1))
+    table = find_table(path, text, partial(is_header, least=2, over_time=over_time))
+    table = table or find_table(path, text, partial(is_header, least=1, over_time=over_time))
     if table is None:
         raise InputError(
             f"{path}: no header row names the columns. Use bus, pd and qd, or pd_ID and qd_ID for each bus, "
             "in MW and MVAr. For generators use gen with pmax in MW or price in $/MWh, or pmax_N and price_N."
+            + f" One column {LOAD_FACTOR} scales all loads."
+            * over_time
         )
     header, rows, separator = table
     if not rows:
         raise InputError(f"{path}: no rows follow the header on line {header.line}. Add the scenarios.")
-    axis, columns, labels = read_layout(path, header)
+    axis, columns, labels = read_layout(path, header, over_time)
     if encoding is None:
         _warn_of_code_page(path, [cell for row in rows for i, cell in enumerate(row.cells) if i in labels])
     numbers = read_numbers(path, header, rows, list(columns.values()), separator, decimal)
@@ -115,6 +123,27 @@ def _read_file(path: Path, grid: Grid, decimal: str | None, encoding: str | None
         _check_buses(path, grid, _Values(scenario, ids, buses, lines))
     values = {heading.name: _Values(scenario, ids, column, lines) for heading, column in by_heading.items()}
     return _File(path, [name or "1" for name in index_of], values)
+
+
+def _with_scaled_loads(file: _File, grid: Grid) -> dict[str, _Values]:
+    """Return a file's values, with the loads of every bus in place of its column load_factor."""
+    values = dict(file.values)
+    if (factors := values.pop(LOAD_FACTOR, None)) is None:
+        return values
+    if not values.keys().isdisjoint(LOADS):
+        raise InputError(f"{file.path} has both {LOAD_FACTOR} and loads of its own. Keep one of them.")
+    for at in first_true((factors.numbers < 0) | (factors.numbers > _MAX_LOAD_FACTOR)):
+        raise InputError(
+            f"{file.path}: the {LOAD_FACTOR} of {file.names[at]!r} is {factors.numbers[at]:g}. Give "
+            f"a multiple of the case's loads from 0 to {_MAX_LOAD_FACTOR}, such as 0.8 for 80%."
+        )
+    for name in LOADS:
+        loads = np.outer(grid.base_mva * np.asarray(getattr(grid, name)), factors.numbers)
+        columns = {
+            Heading(name, bus): column for bus, column in zip(grid.bus_id.tolist(), loads, strict=True)
+        }
+        values |= _wide_values(columns, factors.lines[0])
+    return values
 
 
 def _wide_values(columns: Mapping[Heading, np.ndarray], line: int) -> dict[str, _Values]:

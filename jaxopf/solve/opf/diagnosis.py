@@ -7,23 +7,30 @@ filter.
 """
 
 import dataclasses
+import itertools
+import warnings
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from functools import partial
-from typing import Literal, NamedTuple
+from typing import Any, Literal
 
 import jax
 import numpy as np
+from jaxtyping import ArrayLike
 
-from jaxopf.errors import InputError
+from jaxopf.errors import InputError, InputWarning
 from jaxopf.grid import ARRAYS, Grid
 from jaxopf.physics.energized import energized
+from jaxopf.schedule import Schedule
 from jaxopf.solution import Solution, Status
 from jaxopf.solve.inputs import checked_grid
 from jaxopf.solve.opf.api import ac_opf, dc_opf, ipopt_opf
+from jaxopf.solve.opf.findings import MAX_LINES, VOLTAGE_WEIGHT, Diagnosis, shortfalls
+from jaxopf.solve.opf.model.horizon import grid_in_period, varying_arrays
 from jaxopf.solve.opf.model.terms.checks import Terms, checked_terms, term_label
+from jaxopf.solve.opf.model.terms.elastic import elastic
 from jaxopf.solve.opf.model.terms.soft_constraints import LoadShedding, SoftConstraint, SoftLimits
 from jaxopf.solve.opf.model.terms.term import Term
+from jaxopf.solve.opf.multi_period import checked_horizon, ipopt_multi_period_opf, multi_period_opf
 from jaxopf.solve.opf.solvers.ipopt.solver import ipopt_missing
 from jaxopf.validation.checks import check_values, crossed_limits
 from jaxopf.validation.no_opf import refusal
@@ -33,108 +40,63 @@ from jaxopf.validation.source import source_of
 # ties, and yet it makes the costs of the user's terms negligible.
 _UNIFORM_COST = 1e6
 _PENALTY = 1e3 * _UNIFORM_COST  # for each p.u. of violation or of load shed
-_VOLTAGE_WEIGHT = 10  # 0.01 p.u. of voltage, or 0.01 radians, counts as much as 0.1 p.u. of power
+_LINK_SHARE = 0.9  # of that penalty, for a ramp or a final energy, so that it is named if another limit ties
 _SHEDDING_FACTOR = 1e3  # where limits are elastic too, shedding costs this many times their penalty
-_NEGLIGIBLE = 1e-5  # p.u. or radians. A smaller violation may be the solver's error, and is not listed.
 _MOSTLY_SHED = 0.8  # If more than this share of the load must be shed, it may be in the wrong unit.
-_MAX_LINES = 5  # the entries of each list that are printed
 _IN_MW = "The loads look like MW, where p.u. is needed. Divide pd and qd by grid.base_mva ({:g})."
 
 
-class Shortfall(NamedTuple):
-    """A load that must be shed, or a limit that must be violated.
-
-    Attributes:
-        array, row: Where it is in the Grid, such as "rate" or "pd".
-        element: What the case's own file or net calls that element.
-        amount, unit: How much, in MW, MVAr, MVA, p.u. or degrees. It is always positive.
-    """
-
-    array: str
-    row: int
-    element: str
-    amount: float
-    unit: str
-
-    def __str__(self) -> str:
-        side = "below" if self.array.endswith("min") else "above"
-        what = "of load shed" if self.array == "pd" else f"{side} its {self.array}"
-        return f"{self.element}: {self.amount:.5g} {self.unit} {what}"
-
-
-@dataclass(frozen=True)
-class Diagnosis:
-    """What `diagnose` found. Print it. `exceeded` and `shed` are alternative remedies, each largest first.
-
-    Attributes:
-        solvable: Whether the OPF has a solution as it stands.
-        flaws: What is wrong with the data or the terms, as sentences.
-        exceeded: The limit violations that allow a solution, and any load that even then cannot be served.
-        shed: The loads to shed for a solution within all limits. It is empty if shedding does not help.
-        terms: The positions in `terms=` of the terms that make the OPF infeasible. `flaws` names each.
-    """
-
-    solvable: bool
-    flaws: tuple[str, ...] = ()
-    exceeded: tuple[Shortfall, ...] = ()
-    shed: tuple[Shortfall, ...] = ()
-    terms: tuple[int, ...] = ()
-
-    def __str__(self) -> str:
-        if self.solvable:
-            return "The OPF has a solution."
-        lines = ["No solution of the OPF was found.", *self.flaws]
-        # If no limit gives, `exceeded` holds only the loads that `shed` lists too.
-        repeats_shed = self.shed and all(part.array == "pd" for part in self.exceeded)
-        if self.exceeded and not repeats_shed:
-            lines += ["It has one if these give:", *_listed(self.exceeded)]
-        if self.shed:
-            total = sum(part.amount for part in self.shed)
-            lines += [f"Within all limits, it has one if {total:.5g} MW are shed:", *_listed(self.shed)]
-        elif self.exceeded:
-            lines.append("Shedding load alone does not help.")
-        return "\n".join(lines)
-
-
-def _listed(shortfalls: tuple[Shortfall, ...]) -> list[str]:
-    """Return an indented line for each of the first few shortfalls, and one that counts the others."""
-    more = [f"  and {len(shortfalls) - _MAX_LINES} more"] if len(shortfalls) > _MAX_LINES else []
-    return [f"  {shortfall}" for shortfall in shortfalls[:_MAX_LINES]] + more
-
-
-def diagnose(grid: Grid, *, model: Literal["ac", "dc"] = "ac", terms: Terms = ()) -> Diagnosis:
+def diagnose(
+    grid: Grid,
+    *,
+    model: Literal["ac", "dc"] = "ac",
+    terms: Terms = (),
+    hours: ArrayLike | None = None,
+    **arrays: ArrayLike | None,
+) -> Diagnosis:
     """Explain why an OPF has no solution: an error in its data, some of its terms, or its loads and limits.
 
     It runs on the host, in Ipopt if that is installed, or else in JAX. It solves up to four OPFs, and up to
     two more for each of the `terms`. The AC model is not convex, so each finding is local.
+
+    With `hours` or `arrays` it explains `multi_period_opf` of those arguments, and names the periods too.
 
     Example:
         >>> grid = jaxopf.load_grid("pglib_opf_case5_pjm")
         >>> jaxopf.diagnose(grid.replace(pd=2 * grid.pd)).flaws
         ('The load is 2000 MW, and the generators in service have 1530 MW.',)
     """
-    terms = checked_terms(terms)
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((grid, terms))):
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((grid, terms, hours, arrays))):
         raise InputError("diagnose runs on the host, not under jit, vmap or grad. Give it one scenario.")
-    solve: Callable[..., Solution] = partial(ipopt_opf, model=model)
-    if ipopt_missing() and model in ("ac", "dc"):
-        solve = ac_opf if model == "ac" else dc_opf
-    grid = jax.device_get(checked_grid(grid))
-    if flaw := _data_error(grid):
-        return Diagnosis(False, (flaw,))
+    solve: Callable[..., Solution | Schedule]
+    if hours is None and not arrays:
+        terms, grid = checked_terms(terms), jax.device_get(checked_grid(grid))
+        solve, periods = partial(ipopt_opf, model=model), {"": grid}
+        if ipopt_missing() and model in ("ac", "dc"):
+            solve = ac_opf if model == "ac" else dc_opf
+    else:
+        horizon = checked_horizon(grid, 1.0 if hours is None else hours, terms, arrays)
+        terms, grid = horizon.terms, jax.device_get(horizon.grid)
+        solve = partial(_solve_horizon, hours=horizon.hours, model=model)
+        periods = {f"In period {t}: ": grid_in_period(grid, t) for t in range(len(horizon.hours))}
+    for when, period in periods.items():
+        if flaw := _data_error(period):
+            return Diagnosis(False, (when + flaw,))
     if (first := solve(grid, terms=terms)).converged:
         return Diagnosis(True)
 
     at_fault, sentences = _terms_at_fault(partial(solve, grid), terms)
-    flaws = [*sentences, *_supply_problems(grid)]
+    supply = (when + flaw for when, period in periods.items() for flaw in _supply_problems(period))
+    flaws = [*sentences, *itertools.islice(supply, MAX_LINES + 1)]
     if first.status == Status.ITERATION_LIMIT:
         flaws.insert(0, "The solver ran out of iterations, so a solution may still exist.")
-    elastic = (_solve_elastic(grid, solve, terms, soft) for soft in (False, True))
-    shed, exceeded = (shortfalls(grid, found) if found.converged else None for found in elastic)
+    relieved = (_solve_elastic(grid, solve, terms, soft) for soft in (False, True))
+    shed, exceeded = (shortfalls(grid, found) if found.converged else None for found in relieved)
     lost = sum(part.amount for part in shed or ()) / grid.base_mva
-    if not at_fault and (shed is None or lost > _MOSTLY_SHED * np.maximum(grid.pd, 0).sum()):
+    load = sum(np.maximum(period.pd, 0).sum() for period in periods.values())
+    if not at_fault and (shed is None or lost > _MOSTLY_SHED * load):
         in_per_unit = grid.replace(pd=grid.pd / grid.base_mva, qd=grid.qd / grid.base_mva)
-        if solve(in_per_unit, terms=terms).converged or _fits_only_in_per_unit(grid):
+        if solve(in_per_unit, terms=terms).converged or all(map(_fits_only_in_per_unit, periods.values())):
             return Diagnosis(False, (_IN_MW.format(grid.base_mva),))
     if exceeded is None and shed is None and not at_fault:
         suspects = "impedances, DC lines" + (", terms" if terms else "")
@@ -144,8 +106,21 @@ def diagnose(grid: Grid, *, model: Literal["ac", "dc"] = "ac", terms: Terms = ()
     return Diagnosis(False, tuple(flaws), exceeded or (), shed or (), at_fault)
 
 
+def _solve_horizon(grid: Grid, **arguments: Any) -> Schedule:
+    """Solve the horizon of a grid whose arrays that vary have the period first.
+
+    Ipopt takes minutes over a horizon without a solution, so it only gets those that JAX leaves undecided.
+    """
+    problem: dict[str, Any] = arguments | varying_arrays(grid)
+    with warnings.catch_warnings(action="ignore", category=InputWarning):
+        found = multi_period_opf(grid_in_period(grid, 0), **problem)
+        if found.status in (Status.ITERATION_LIMIT, Status.FAILED) and not ipopt_missing():
+            return ipopt_multi_period_opf(grid_in_period(grid, 0), **problem)
+    return found
+
+
 def _terms_at_fault(
-    solve: Callable[..., Solution], terms: Sequence[Term]
+    solve: Callable[..., Solution | Schedule], terms: Sequence[Term]
 ) -> tuple[tuple[int, ...], list[str]]:
     """Return the positions of the terms that make the OPF infeasible, and sentences that name them.
 
@@ -199,7 +174,7 @@ def _supply_problems(grid: Grid) -> Iterator[str]:
     """Yield a sentence for each cut-off load, and one if the total load is outside the generators' range."""
     on, base = jax.device_get(energized(grid)), grid.base_mva
     cut_off = np.flatnonzero(grid.topology.bus_on & ~on.bus & ((grid.pd != 0) | (grid.qd != 0)))
-    for row in cut_off[:_MAX_LINES]:
+    for row in cut_off[:MAX_LINES]:
         yield f"No generator in service reaches the load of bus {grid.bus_id[row]}."
     (load, capacity), least = base * np.array(_load_and_capacity(grid)), base * grid.pmin[on.gen].sum()
     if load > capacity:
@@ -208,7 +183,9 @@ def _supply_problems(grid: Grid) -> Iterator[str]:
         yield f"The load is {load:.6g} MW, and the generators must give at least {least:.6g} MW."
 
 
-def _solve_elastic(grid: Grid, solve: Callable[..., Solution], terms: Sequence[Term], soft: bool) -> Solution:
+def _solve_elastic(
+    grid: Grid, solve: Callable[..., Solution | Schedule], terms: Sequence[Term], soft: bool
+) -> Solution | Schedule:
     """Return the solution that sheds the least load or, if `soft`, that violates the limits least."""
     per_mw, none = _PENALTY / grid.base_mva, np.zeros((grid.n_gen, 0, 2))
     uniform = dataclasses.replace(
@@ -218,33 +195,9 @@ def _solve_elastic(grid: Grid, solve: Callable[..., Solution], terms: Sequence[T
         **{"cost_q": none[..., 0], "lines_p": none, "lines_q": none},  # type: ignore[arg-type]
     )
     # Infinite penalties keep the limits hard, and let both elastic problems share one compilation.
-    power, voltage = (per_mw, _VOLTAGE_WEIGHT * _PENALTY) if soft else (np.inf, np.inf)
+    power, voltage = (per_mw, VOLTAGE_WEIGHT * _PENALTY) if soft else (np.inf, np.inf)
     limits = SoftLimits(rate=power, pg=power, qg=power, vm=voltage, angle=voltage)
     others = [term for term in terms if not isinstance(term, SoftConstraint)]
+    if soft:
+        others = [elastic(term, _LINK_SHARE * _PENALTY) for term in others]
     return solve(uniform, terms=(LoadShedding(per_mw * (_SHEDDING_FACTOR if soft else 1)), limits, *others))
-
-
-def shortfalls(grid: Grid, found: Solution) -> tuple[Shortfall, ...]:
-    """Return the loads that a solution sheds and the soft limits that it violates, the largest first."""
-    found, topology, base = jax.device_get(found), grid.topology, grid.base_mva
-    # `angle_excess` has no sign, so this tells which of the two limits is violated.
-    side = np.sign(found.va[topology.from_bus] - found.va[topology.to_bus] - grid.angmin + _NEGLIGIBLE / 2)
-    angle_excess = None if found.angle_excess is None else side * found.angle_excess
-    kinds = [  # the array that a negative and a positive excess violates, the excess, and its factor and unit
-        ("pd", "pd", found.pd_shed, base, "MW"),
-        ("rate", "rate", found.rate_excess, base, "MVA"),
-        ("pmin", "pmax", found.pg_excess, base, "MW"),
-        ("qmin", "qmax", found.qg_excess, base, "MVAr"),
-        ("vmin", "vmax", found.vm_excess, 1.0, "p.u."),
-        ("angmin", "angmax", angle_excess, np.degrees(1.0), "degrees"),
-    ]
-    source, weighed = source_of(topology), []
-    for below, above, given, factor, unit in kinds:
-        excess = np.asarray([] if given is None else given)
-        for row in np.flatnonzero(np.abs(excess) > _NEGLIGIBLE).tolist():
-            name, size = above if excess[row] > 0 else below, float(abs(excess[row]))
-            shortfall = Shortfall(
-                name, row, source.element(topology, ARRAYS[name][0], row), factor * size, unit
-            )
-            weighed.append((size * (1 if unit.startswith("M") else _VOLTAGE_WEIGHT), shortfall))
-    return tuple(shortfall for _, shortfall in sorted(weighed, reverse=True))

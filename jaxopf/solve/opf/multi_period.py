@@ -58,9 +58,9 @@ def multi_period_opf(
 
     Example:
         >>> grid = jaxopf.load_grid("pglib_opf_case5_pjm")
-        >>> curve = np.array([[0.6], [0.8], [1.0]])
+        >>> pd = [level * grid.pd for level in (0.6, 0.8, 1.0)]
         >>> battery = jaxopf.terms.Storage(at=[1], power=0.5, energy=1.0, efficiency=0.9)
-        >>> day = jaxopf.multi_period_opf(grid, pd=curve * grid.pd, qd=curve * grid.qd, terms=battery)
+        >>> day = jaxopf.multi_period_opf(grid, pd=pd, terms=battery)
         >>> print(day.converged, day.terms[0].variables["stored"][0].round(2))
         True [0.45]
     """
@@ -107,7 +107,7 @@ def _checked_problem(
 
 
 def checked_horizon(grid: Grid, hours: ArrayLike, terms: Terms, arrays: Mapping[str, Any]) -> Horizon:
-    """Return the horizon that a user's arguments describe. Raise if they disagree on the number of periods."""
+    """Return the horizon that a user's arguments describe. Raise if they disagree on its periods."""
     require_grid(grid, "A solver")
     require_float64()
     grid = checked_grid(grid)
@@ -160,6 +160,7 @@ def _checked_array(grid: Grid, name: str, value: Any) -> Array | np.ndarray:
 
 def _checked_hours(hours: Any) -> Array | np.ndarray:
     rule = "hours must be a number above zero, or one for each period"
+    array: Array | np.ndarray
     if _is_traced(hours):
         array = jnp.asarray(hours, float)
     elif (array := np.asarray(hours)).dtype.kind not in "iuf" or not np.all((array > 0) & (array < np.inf)):
@@ -173,8 +174,8 @@ def _checked_starts(grid: Grid, start: Schedule | Start, count: int) -> PeriodSt
     """Return the start of each of `count` periods."""
     iterate = None
     if isinstance(start, Schedule):
-        start, iterate = start.periods, PrimalDual(*start._iterate)
-    if np.ndim(getattr(start, "pg", None)) < 2:
+        iterate, start = PrimalDual(*start._iterate), start.periods
+    if np.ndim(getattr(start, "pg", 0)) < 2:
         start = jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape)), checked_start(grid, start))
     elif start is not None:
         if len(start.pg) != count:
@@ -187,8 +188,8 @@ def _with_warning(schedule: Schedule) -> Schedule:
     """Warn if the schedule is known to have a storage unit that charges and discharges at once."""
     if not _is_traced(schedule.simultaneous) and len(periods := np.flatnonzero(schedule.simultaneous)):
         message = (
-            f"A storage unit charges and discharges at once in {len(periods)} of the periods, first in period "
-            f"{periods[0]}. That wastes energy, which pays or costs nothing where the price is at most zero. "
+            f"A storage unit charges and discharges at once in {len(periods)} of the periods, first in "
+            f"period {periods[0]}. That wastes energy, which costs nothing where the price is at most zero. "
             "Its variable `simultaneous` has the amounts, and a `discharge_cost` discourages it."
         )
         warnings.warn(message, InputWarning, stacklevel=3)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -44,7 +44,14 @@ class Horizon(NamedTuple):
         return mapped(jnp.arange(len(self.hours)), *by_period)
 
 
+def varying_arrays(grid: Grid) -> dict[str, Array]:
+    """Return those of the grid's arrays that have the period as an extra first axis."""
+    return {
+        name: getattr(grid, name) for name, (_, rank) in ARRAYS.items() if getattr(grid, name).ndim > rank
+    }
+
+
 def grid_in_period(grid: Grid, t: Array | int) -> Grid:
-    """Return one period's grid, from a grid whose arrays may have the period as an extra first axis."""
-    arrays = {name: getattr(grid, name) for name in ARRAYS}
-    return dataclasses.replace(grid, **{name: a[t] for name, a in arrays.items() if a.ndim > ARRAYS[name][1]})
+    """Return one period's grid, from a grid with `varying_arrays`."""
+    rows: dict[str, Any] = {name: array[t] for name, array in varying_arrays(grid).items()}
+    return dataclasses.replace(grid, **rows)

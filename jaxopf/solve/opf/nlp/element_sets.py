@@ -181,18 +181,24 @@ def _element_set(network: Network, term: Term) -> ElementSet:
         raise InputError(f"it is on {kind!r}. Set its `on` to 'bus', 'gen' or 'branch'.")
     axis = "branch" if kind == "end" else kind
     axis_size = network.grid.topology.sizes[axis]
-    size = axis_size * (2 if kind == "end" else 1)
+    return ElementSet(
+        network, kind, selected_rows(term, axis_size * (2 if kind == "end" else 1)), axis, axis_size
+    )
+
+
+def selected_rows(term: Term, size: int) -> Rows:
+    """Return the rows that a term's `at` selects among `size` elements. Raise if it is invalid."""
     rows = np.arange(size) if term.at is None else np.ravel(term.at)
     if rows.dtype == bool and len(rows) == size:
         rows = np.flatnonzero(rows)
     if len(rows) and (rows.dtype.kind not in "iu" or rows.min() < 0 or rows.max() >= size):
         raise InputError(
-            f"`at` must hold rows from 0 to {size - 1}, or be a mask of booleans with one for each {kind}. "
+            f"`at` must hold rows from 0 to {size - 1}, or be a mask with a boolean for each {term.on}. "
             "A row is a position in the grid's arrays, not the file's own number."
         )
     if not term._traits.trusted and len(np.unique(rows)) < len(rows):
         _check_repeated_rows(term, rows, size)
-    return ElementSet(network, kind, rows.astype(np.int32), axis, axis_size)
+    return rows.astype(np.int32)
 
 
 def _check_repeated_rows(term: Term, rows: Rows, size: int) -> None:

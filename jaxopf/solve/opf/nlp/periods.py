@@ -12,8 +12,10 @@ from jaxopf.solution import Solution, Status
 from jaxopf.solve.implicit import zero_nonfinite
 from jaxopf.solve.opf.model.formulation import Formulation, Inputs
 from jaxopf.solve.opf.model.horizon import Horizon
+from jaxopf.solve.opf.model.terms.ramp import Ramp
 from jaxopf.solve.opf.model.terms.storage import Storage
 from jaxopf.solve.opf.nlp.assembly import assemble
+from jaxopf.solve.opf.nlp.element_sets import selected_rows
 from jaxopf.solve.opf.nlp.problem import OpfOutcome, PrimalDual, Problem
 from jaxopf.solve.opf.nlp.readout import to_differentiable_solution, to_solution
 
@@ -43,7 +45,7 @@ def read_differentiably(problem: Problem, iterate: PrimalDual, outcome: OpfOutco
 
 
 def to_schedule(formulation: Formulation, horizon: Horizon, results: Periods) -> Schedule:
-    """Add each period's cost, and sum up the horizon. Periods without links each have a status of their own."""
+    """Add each period's cost, and sum up the horizon. Unlinked periods each have their own status."""
     periods, hours = horizon.map(formulation.finish, results[0]), horizon.hours
     terms, simultaneous = [], jnp.zeros(len(hours), bool)
     for term, result in zip(horizon.terms, periods.terms or (), strict=True):
@@ -64,6 +66,12 @@ def to_schedule(formulation: Formulation, horizon: Horizon, results: Periods) ->
         periods=periods,
         terms=tuple(terms),
         simultaneous=simultaneous & (status == Status.SOLVED),
+        _elements=tuple(
+            (k, kind, tuple(selected_rows(term, horizon.grid.topology.sizes[term.on]).tolist()))
+            for k, term in enumerate(horizon.terms)
+            for kind, of_kind in (("storage", Storage), ("ramp", Ramp))
+            if isinstance(term, of_kind)
+        ),
         _iterate=tuple(jax.lax.stop_gradient(results[1])),
     )
     return zero_nonfinite(schedule)

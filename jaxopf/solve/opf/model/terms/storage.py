@@ -126,14 +126,14 @@ class Storage(Term):
         return p * p + q * q
 
     def equations(self, bus: Element) -> list[Array]:
-        if not self._has_resistance(bus):
+        if self.r is None or not bus.setting.reactive:
             return []
         return [bus.p - self._before_resistance(bus) + self.r * self._squared_power(bus) / (bus.vm * bus.vm)]
 
     def limits(self, bus: Element) -> list[Array]:
         limits = []
         if self.rating is not None:  # stated as `ThermalLimit` is
-            rated = (self.rating > 0) & ~jnp.isinf(self.rating)
+            rated = jnp.greater(self.rating, 0) & ~jnp.isinf(self.rating)
             rating = jnp.where(rated, self.rating, 1)
             limits.append(jnp.where(rated, (self._squared_power(bus) - rating**2) * (0.5 / rating), -jnp.inf))
         if self._has_q(bus) and not (self.x is None and self.q_loss is None):

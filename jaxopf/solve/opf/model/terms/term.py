@@ -68,7 +68,7 @@ def in_period(terms: PyTree, t: ArrayLike) -> PyTree:
 
 
 class Reported(NamedTuple):
-    """What a term with links adds to its `TermResult`: more variables or other values for them, and a price."""
+    """What a term with links adds to its `TermResult`: variables, new or changed, and a price."""
 
     variables: Mapping[str, Array]
     price: Array

@@ -98,11 +98,11 @@ def factorize_border(
             for k, first in zip(entries, (first_row, first_column), strict=True)
         )
         key = i * 2 * count + j
-        local = np.where(np.isin(key, plan.local), len(plan.row) + np.searchsorted(plan.local, key), zero)
+        of_l = np.where(np.isin(key, plan.local), len(plan.row) + np.searchsorted(plan.local, key), zero)
         padding = zero + ((entries[0] == entries[1]) & (first_row == first_column))
         left, right, local = (
             take(values, np.where(is_real, index, otherwise).astype(np.int32))
-            for index, otherwise in ((plan.factor[i], zero), (plan.factor[j], zero), (local, padding))
+            for index, otherwise in ((plan.factor[i], zero), (plan.factor[j], zero), (of_l, padding))
         )
         return local + left * right * take(projected, plan.projection.locate(plan.column[i], plan.column[j]))
 

@@ -153,7 +153,8 @@ def factorize(
     negative = lane_sum([(level.inverse_pivots < 0) * 1.0 for level in levels])
     missing, border = 2 * len(plan.pattern.level) + negative - factors.positive_eigenvalues(), None
     if problem.links and plan.border:
-        # A copy may lack positive eigenvalues in the directions that its links hold. The border has them then.
+        # A copy may curve downwards along directions that its links forbid. Each such direction takes a
+        # positive eigenvalue from the copy, and gives the links' system a negative one.
         entries = _sum_entries(len(plan.border.row) + len(plan.border.local), plan.border_sums, values)
         border = factorize_border(problem.links, plan.border, factors, entries)
         missing = problem.sum(missing) - border.negative

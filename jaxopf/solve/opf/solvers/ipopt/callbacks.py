@@ -116,7 +116,7 @@ class Callbacks:
         self._hessian = _MergedTriplets(hessian.where(hessian.row >= hessian.column), len(values))
 
     def _hide_constant_equalities(self, jacobian: Triplets, x: np.ndarray) -> None:
-        """Hide the equalities that hold and have no free variable, as the ramp of a fixed generator has not."""
+        """Hide the equalities that hold and have no free variable, such as a fixed generator's ramp."""
         varies = np.zeros(self.shown.shape, bool)
         varies.flat[jacobian.row[self.host.free.flat[jacobian.column]]] = True
         rows = slice(self.problem.n_equalities)

@@ -1,0 +1,192 @@
+"""The command `jaxopf schedule`."""
+
+import enum
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import jaxopf
+from jaxopf.cli import _common as cli
+from jaxopf.cli.solve import Solver
+from jaxopf.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxopf.grid import Grid
+    from jaxopf.schedule import Schedule
+    from jaxopf.terms import Term
+
+_TABLES = "summary", "bus", "gen", "branch", "storage", "ramp"
+_PLOT = "schedule.png"
+
+
+class FlowModel(enum.StrEnum):
+    AC = "ac"
+    DC = "dc"
+
+
+def schedule(
+    case: cli.Case,
+    tables: Annotated[
+        list[Path],
+        typer.Argument(
+            metavar="TABLE.csv...",
+            help="A row for each period, with load_factor or columns such as pd_2, qd_2 and pmax_1 in MW.",
+        ),
+    ],
+    hours: Annotated[
+        float | None,
+        typer.Option(metavar="H", help="A period's length.  [default: by the rows' times, or 1]"),
+    ] = None,
+    ramp: Annotated[
+        float | None,
+        typer.Option(metavar="SHARE", min=0, help="Each generator's ramp an hour, as a share of its range."),
+    ] = None,
+    storage: Annotated[
+        bool, typer.Option("--storage", help="Schedule the case's own storage units.")
+    ] = False,
+    battery: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="BUS,MW,MWH[,EFFICIENCY]", help="Add a unit that starts half full. May be repeated."
+        ),
+    ] = None,
+    model: Annotated[FlowModel, typer.Option(help="AC-OPF or DC-OPF.")] = FlowModel.AC,
+    solver: Solver = Solver.JAX,
+    output: Annotated[
+        Path | None, typer.Option("-o", "--output", metavar="DIR", help="Write its tables and a plot there.")
+    ] = None,
+    overwrite: cli.Overwrite = False,
+    shed: cli.Shed = None,
+    soft: cli.Soft = None,
+    decimal: cli.Decimal = None,
+    encoding: cli.Encoding = None,
+    dc_lines: cli.DcLines = False,
+    as_json: cli.Json = False,
+) -> None:
+    """Dispatch over the periods of a table, with ramps and storage."""
+    cli.configure_jax()
+    from jaxopf.io.tables.periods import period_hours
+    from jaxopf.io.tables.scenarios import read_scenarios
+    from jaxopf.runtime.atomic import check_target
+
+    for name in [] if output is None else [output / _PLOT, *(output / f"{name}.csv" for name in _TABLES)]:
+        cli.refuse_input_as_output(check_target(name, overwrite), Path(case), *tables)
+    grid, *own = (
+        jaxopf.load_storage(case, dc_lines=dc_lines)
+        if storage
+        else [jaxopf.load_grid(case, dc_lines=dc_lines)]
+    )
+    terms = [*own, *_batteries(grid, battery or []), *cli.parse_terms(shed, soft)]
+    if ramp is not None:
+        import numpy as np
+
+        span = np.maximum(grid.pmax - grid.pmin, 0)
+        terms.append(
+            jaxopf.terms.Ramp(np.where(np.isinf(span), np.inf, ramp * np.nan_to_num(span, posinf=0)))
+        )
+    names, arrays = read_scenarios(tables, grid, decimal, encoding, over_time=True)
+    problem = {"hours": period_hours(names, hours), "terms": terms, "model": model.value, **arrays}
+    day = (jaxopf.multi_period_opf if solver == "jax" else jaxopf.ipopt_multi_period_opf)(grid, **problem)
+
+    status = jaxopf.Status(int(day.status)).name.lower().replace("_", " ")
+    result: dict[str, Any] = {"case": grid.name, "model": model, "solver": solver, "status": status}
+    result |= {"converged": bool(day.converged), "iterations": int(day.iterations)}
+    if not day.converged:
+        from jaxopf.solve.opf.findings import with_period_names
+
+        why = with_period_names(jaxopf.diagnose(grid, **problem), names)
+        cli.show(result | {"diagnosis": cli.diagnosis_fields(why)}, str(why).splitlines(), as_json)
+        advice = "Try --solver ipopt." if why.solvable else "Try --shed or --soft."
+        raise InputError(f"{case}: no schedule ({status} after {result['iterations']} iterations). {advice}")
+    if output is not None:
+        _write(output, grid, day, names, overwrite)
+    result |= {"objective": day.objective, "periods": {"name": names, **_by_period(grid, day)}}
+    cli.show(result, _lines(result), as_json)
+
+
+def _batteries(grid: "Grid", entries: Sequence[str]) -> list["Term"]:
+    """Return a Storage for each --battery."""
+    from jaxopf.validation.source import bus_rows_by_id
+
+    terms: list[Term] = []
+    for entry in entries:
+        try:
+            bus, mw, mwh, *efficiency = map(float, entry.split(","))
+            if len(efficiency) > 1 or not (mw >= 0 and 0 <= mwh < float("inf")):
+                raise ValueError
+        except ValueError:
+            raise InputError(
+                f"--battery {entry!r} needs the form BUS,MW,MWH[,EFFICIENCY], as in 3,50,200,0.9."
+            ) from None
+        if (row := bus_rows_by_id(grid.topology).get(bus)) is None:  # type: ignore[call-overload]
+            raise InputError(f"--battery {entry!r}: the grid has no bus {bus:.15g}. Use the case's own ids.")
+        sizes = (amount / grid.base_mva for amount in (mw, mwh, mwh / 2))
+        terms.append(jaxopf.terms.Storage(*sizes, *efficiency, at=[row]))
+    return terms
+
+
+def _by_period(grid: "Grid", day: "Schedule") -> dict[str, Any]:
+    """Return the totals of each period, in the units of the tables."""
+    import numpy as np
+
+    from jaxopf.io.tables.results import on_host, term_rows
+
+    day = on_host(day)
+    periods, units = day.periods, term_rows(day, "storage")[1]
+    prices = np.where(periods.dead, np.nan, periods.lmp)  # type: ignore[arg-type]
+    powers = {"generation_mw": periods.pg, "storage_mw": units.get("p"), "stored_mwh": units.get("stored")}
+    powers["shed_mw"] = periods.pd_shed
+    return (
+        {"hours": day.hours, "cost": periods.cost}
+        | {name: grid.base_mva * values.sum(1) for name, values in powers.items() if values is not None}
+        | {"lowest_price": np.nanmin(prices, 1), "highest_price": np.nanmax(prices, 1)}
+    )
+
+
+def _lines(result: dict[str, Any]) -> list[str]:
+    from jaxopf.runtime.text import TERMINAL_WIDTH, table
+
+    titles = {
+        "hours": "hours",
+        "cost": "cost [$/h]",
+        "generation_mw": "gen [MW]",
+        "storage_mw": "storage [MW]",
+    }
+    titles |= {"stored_mwh": "stored [MWh]", "shed_mw": "shed [MW]"}
+    titles |= {"lowest_price": "price from", "highest_price": "to [$/MWh]"}
+    names, *columns = result["periods"].values()
+    rows = [
+        [name, *(f"{value:z.2f}" for value in values)] for name, *values in zip(names, *columns, strict=True)
+    ]
+    header = ["period", *(titles[key] for key in list(result["periods"])[1:])]
+    problem = f"{result['model'].upper()}-OPF of {len(names)} periods"
+    return [
+        f"{result['case']}: {problem} solved by {result['solver']} at iteration {result['iterations']}",
+        f"Objective {result['objective']:.2f} $",
+        "",
+        *table([header, *rows], TERMINAL_WIDTH),
+    ]
+
+
+def _write(folder: Path, grid: "Grid", day: "Schedule", names: Sequence[str], overwrite: bool) -> None:
+    """Write the tables, with the periods' own names, and the plot."""
+    import matplotlib.pyplot as plt
+
+    from jaxopf.io.tables.spreadsheet import escape_formula
+    from jaxopf.runtime.atomic import atomic_path
+
+    tables = jaxopf.result_tables(grid, day)
+    for name in _TABLES:
+        if name not in tables:  # or an earlier run's table would pass for this one's
+            (folder / f"{name}.csv").unlink(missing_ok=True)
+            continue
+        table = tables[name].reset_index()
+        table["period"] = [escape_formula(names[t]) for t in table["period"]]
+        with atomic_path(folder / f"{name}.csv", overwrite) as path:
+            table.to_csv(path, index=False, encoding="utf-8-sig")
+    figure = jaxopf.plot_schedule(grid, day)
+    with atomic_path(folder / _PLOT, overwrite) as path:
+        figure.savefig(path, format="png")
+    plt.close(figure)
