@@ -52,6 +52,14 @@ def measure(job: tuple) -> dict:
     )
 
 
+def print_row(row: dict, header: bool) -> None:
+    """Print a row of a Markdown table, with floats to three digits."""
+    if header:
+        print("| " + " | ".join(row) + " |\n" + "|---" * len(row) + "|")
+    cells = (f"{float(f'{cell:.3g}'):g}" if isinstance(cell, float) else str(cell) for cell in row.values())
+    print("| " + " | ".join(cells) + " |", flush=True)
+
+
 def plot(rows: list[dict], path: Path) -> None:
     """A panel for each solver, with a bar for each grid and workload."""
     from matplotlib.figure import Figure
@@ -94,12 +102,7 @@ def main() -> None:
             row = measure((kind, case, work, batch * args.batch_factor, cores))
             if kind in ("flow", "opf") and cores == 1:
                 rows.append(row | {"kind": kind})
-            if job is jobs[0]:
-                print("| " + " | ".join(row) + " |\n" + "|---" * len(row) + "|")
-            cells = (
-                f"{float(f'{cell:.3g}'):g}" if isinstance(cell, float) else str(cell) for cell in row.values()
-            )
-            print("| " + " | ".join(cells) + " |", flush=True)
+            print_row(row, header=job is jobs[0])
     if args.plot:
         plot(rows, args.plot)
 

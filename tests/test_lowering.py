@@ -89,3 +89,14 @@ def test_the_search_lowers_for_cuda(data):
         return jaxopf.worst_case(proxy, data, bounds=0.2).violation
 
     assert "stablehlo.while" in lowered(search, "cuda", 0.25)
+
+
+@pytest.mark.slow
+def test_a_horizon_and_its_gradient_lower_for_cuda(data, monkeypatch):
+    monkeypatch.setenv("JAXOPF_SCHEDULE", "accelerator")
+
+    def objective(power):
+        links = jaxopf.terms.Ramp(0.1), jaxopf.terms.Storage(power, 1.0, at=[3], qmax=0.1, r=0.01)
+        return jaxopf.multi_period_opf(data.grid, pd=data.pd, terms=links).objective
+
+    assert "stablehlo.while" in lowered(jax.vmap(jax.value_and_grad(objective)), "cuda", np.ones(3))

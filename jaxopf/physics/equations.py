@@ -185,4 +185,9 @@ def line_values(lines: Array, x: Array) -> Array:
 def cost_curve(coefficients: Array, lines: Array, x: Array) -> Array:
     """Return each variable's cost: its polynomial at x, plus the largest of its lines at x if it has any."""
     smooth = polynomial(coefficients, x)
-    return smooth + line_values(lines, x).max(1) if lines.shape[1] else smooth
+    if not lines.shape[1]:
+        return smooth
+    # The derivative of `max` looks for the values that equal it. XLA may round them differently for that test,
+    # and the derivative is then infinite. So the line is chosen once, by its index.
+    values = line_values(lines, x)
+    return smooth + jnp.take_along_axis(values, jnp.argmax(values, axis=1, keepdims=True), axis=1)[:, 0]

@@ -37,7 +37,9 @@ GRIDS = (
 OBJECTIVE = 1e-5  # relative
 # These arrays vary a little by period, beside the loads, the costs, the capacities and the outages.
 _JITTERED = "r", "x", "gs", "bs", "b_fr", "rate", "qmax", "tap", "dc_loss1", "zip_p", "shedding.price"
-_OUTAGE = 0.4  # the chance that a day has one of a generator, and that it has one of a branch
+# How far loads and one capacity fall in a day. It is also the chance of a generator's outage, and a branch's.
+# A random structure's limits are tight around its one operating point, so it takes much less.
+_SWING, _NARROW_SWING, _LEAST_OUTAGES = 0.35, 0.02, 0.15
 
 
 def wear(gen, weight):
@@ -113,7 +115,7 @@ def draw_day(grid: str, sample: int, model: str = "ac") -> Day:
     structure, given = _structure(grid)
     base = draw_problem(structure, sample) if given is None else Problem(structure, sample, given)
     random, count = base.random("day"), 5 if given is None else 24
-    numbers = _profiles(random, base, count, swing=0.1 if given is None else 0.35)
+    numbers = _profiles(random, base, count, swing=_SWING if given else _NARROW_SWING)
     numbers |= _storage(random, 0.05 * np.abs(base.numbers["pd"]).sum())
     gens, none = len(base.numbers["pg"]), np.array(np.inf)
     numbers |= {
@@ -137,7 +139,7 @@ def draw_day(grid: str, sample: int, model: str = "ac") -> Day:
 def _profiles(random, base: Problem, count: int, swing: float) -> dict:
     n = base.numbers
     level = 1 - swing * (1 + np.cos(2 * np.pi * np.arange(count) / count + random.uniform(0, 6))) / 2
-    load = level[:, None] * random.uniform(0.97, 1.03, (count, len(n["pd"])))
+    load = level[:, None] * random.uniform(1 - swing / 10, 1 + swing / 10, (count, len(n["pd"])))
     numbers = {
         "hours": random.choice([0.25, 1.0, 1.0, 2.0], count),
         "pd": load * n["pd"],
@@ -146,11 +148,13 @@ def _profiles(random, base: Problem, count: int, swing: float) -> dict:
     numbers |= {k: n[k] * random.uniform(0.998, 1.002, (count, *n[k].shape)) for k in _JITTERED if k in n}
     numbers["qmax"] = np.maximum(numbers["qmax"], n["qmin"])
     numbers["cost_p"] = n["cost_p"] * random.uniform(0.7, 1.3, (count, len(n["pg"]), 1))
-    available = np.where(np.arange(len(n["pg"])) == 1, random.uniform(0.7, 1, (count, 1)), 1)
+    available = np.where(np.arange(len(n["pg"])) == 1, random.uniform(1 - swing, 1, (count, 1)), 1)
     numbers["pmax"] = np.maximum(n["pmax"] * available, n["pmin"])
     for mask in ("gen_on", "branch_on"):
         numbers[mask], first = np.tile(n[mask], (count, 1)), random.integers(count)
-        numbers[mask][first : first + 2, random.integers(len(n[mask]))] *= random.random() > _OUTAGE
+        numbers[mask][first : first + 2, random.integers(len(n[mask]))] *= random.random() > max(
+            swing, _LEAST_OUTAGES
+        )
     return numbers
 
 

@@ -65,7 +65,7 @@ def _user_jacobian(problem: Problem, x: Array) -> tuple[np.ndarray, np.ndarray, 
     )
     counted = np.concatenate(problem.rows_in_user_units())
     if problem.links:  # a link's multiplier acts in the copy before too, so one copy cannot change it
-        counted[problem.links.received] = False
+        counted[problem.links.received.start : problem.links.passed.stop] = False
     source, row, column, sign = entries.where(counted[entries.row])
     values = jnp.concatenate([jnp.zeros(0), *values_of(equalities), *values_of(inequalities)])
     return row, column, sign * values[source]

@@ -249,12 +249,12 @@ class Problem:
         """
         rows = [rows for _, term, rows in self.terms() if not term._traits.in_per_unit]
         totals = [totals.equalities for totals in self.totals if not totals.in_per_unit]
-        return (
-            range_mask(
-                self.n_equalities, totals + [r for term in rows for r in term.equations + term.received]
-            ),
-            range_mask(self.n_inequalities, [r for term in rows for r in term.limits]),
+        equalities = range_mask(
+            self.n_equalities, totals + [r for t in rows for r in t.equations + t.received]
         )
+        if self.links:
+            equalities[self.links.passed] = equalities[self.links.received]
+        return equalities, range_mask(self.n_inequalities, [r for term in rows for r in term.limits])
 
     def has_user_units(self, group: TermGroup) -> bool:
         """Return whether a group has a term that is not in per unit, or adds to a total that is not."""

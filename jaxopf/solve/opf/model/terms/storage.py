@@ -75,6 +75,8 @@ class Storage(Term):
         if self.at is None:
             raise InputError("give it `at`: the row of each unit's bus.")
         require_numbers(self, positive=False)
+        if len({np.shape(leaf) for leaf in jax.tree.leaves(self)} - {()}) > 1:
+            raise InputError("its parameters differ in length. Give each one number, or one for each unit.")
         amounts = "initial", "final", "minimum", "r", "p_loss"
         require_within(self, (*_SMALL_SIZES, *amounts), lambda value: value >= 0, "at least zero")
         require_within(self, (*amounts, "discharge_cost", "x", "q_loss"), np.isfinite, "finite")

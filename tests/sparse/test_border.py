@@ -1,0 +1,52 @@
+"""The Schur complement of a border, and a chain of them, against dense linear algebra."""
+
+import jax
+import numpy as np
+import pytest
+
+from jaxopf.batching.xla import native
+from jaxopf.sparse import tridiagonal
+from jaxopf.sparse.inverse import plan_projection, project_inverse
+from jaxopf.sparse.lu import factorize_saddle
+from jaxopf.sparse.ordering import symbolic_factorization
+
+both_plans = pytest.mark.parametrize("compiled", [native, jax.jit])
+
+
+@both_plans
+def test_a_projected_inverse_on_a_graph_of_two_components(compiled):
+    random, size, columns = np.random.default_rng(0), 14, 19
+    a, b = random.integers(0, 7, (2, 20)) + 7 * (np.arange(20) % 2)
+    pattern = symbolic_factorization(size, a, b, np.zeros(size, bool))
+    dense = np.zeros((size, 4, size, 4))
+    dense[a, :, b] = 0.1 * random.normal(size=(20, 4, 4))
+    dense = dense.reshape(4 * size, -1)
+    dense = dense + dense.T + np.diag(np.tile([2.0, 2, -2, -2], size))
+    rows, others = (np.r_[np.arange(size), index, 0] for index in (pattern.row, pattern.column))
+    blocks = dense.reshape(size, 4, size, 4)[rows, :, others][..., None]
+    row, column = random.permutation(4 * size)[:25], np.arange(25) % columns
+    values, c = random.normal(size=(25, 1)), np.zeros((4 * size, columns))
+    c[row, column] = values[:, 0]
+    plan = plan_projection(pattern, row, column)
+    found = compiled(lambda blocks, values: project_inverse(plan, factorize_saddle(pattern, blocks), values))
+    entries = found(blocks, values)[plan.locate(*np.indices((columns, columns))), 0]
+    np.testing.assert_allclose(entries, c.T @ np.linalg.solve(dense, c), atol=1e-12)
+
+
+@both_plans
+def test_an_indefinite_block_tridiagonal_matrix(compiled):
+    random, plan = np.random.default_rng(0), tridiagonal.plan_tridiagonal(3, 32)
+    block = np.arange(96) // 32
+    dense = random.normal(size=(96, 96)) * (np.abs(block - block[:, None]) <= 1)
+    dense = dense + dense.T + np.diag(random.choice([-60, 60], 96))
+    padded, (i, j), (k, m) = np.pad(dense, (0, 32)), plan.diagonal_entries(), plan.lower_entries()
+    entries = [np.r_[padded[at + i, at + j], padded[at + 32 + k, at + m]] for at in (0, 32, 64)]
+    b = random.normal(size=(3, 32))
+
+    def solve(entries, b):
+        factors = tridiagonal.factorize(plan, entries)
+        return tridiagonal.solve(plan, factors, b), factors.positive_eigenvalues()
+
+    x, positive = compiled(solve)(np.transpose(entries)[:, None], b.T[:, None])
+    assert plan.tile < plan.size == 32 and positive == (np.linalg.eigvalsh(dense) > 0).sum()
+    np.testing.assert_allclose(x[:, 0].T.ravel(), np.linalg.solve(dense, b.ravel()), atol=1e-12)
