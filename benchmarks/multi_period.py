@@ -20,8 +20,8 @@ CURVE = np.array(
     float,
 )
 RAMP = 0.15  # of a generator's range, in an hour
-# A slower ramp for each grid, near the least with which the day has a schedule.
-SLOW_RAMPS = {"case118_ieee": 0.08, "case500_goc": 0.13, "case1354_pegase": 0.1}
+# A slower ramp for each grid, with which more of them bind. At a fifth less, no schedule is found.
+SLOW_RAMPS = {"case118_ieee": 0.06, "case500_goc": 0.11, "case1354_pegase": 0.1}
 STORAGE = {"at": [1, 3], "power": 0.3, "energy": 1.0, "initial": 0.5, "efficiency": 0.9}
 PERIODS = 24, 96, 336, 672  # quarter hours, up to a week
 BINDING = 1e-2  # $/MW. A ramp with a higher price counts as binding.

@@ -15,7 +15,7 @@ from jaxopf.solve.opf.solvers.interior_point.options import InteriorPointOptions
 from jaxopf.solve.opf.solvers.interior_point.solver import solve_in_jax
 from jaxopf.solve.opf.solvers.ipopt.solver import IpoptOptions, solve_with_ipopt
 
-TOL, MAX_ITERATIONS = 1e-6, 150
+TOL, _MAX_ITERATIONS = 1e-6, 150
 
 
 def ac_opf(
@@ -24,7 +24,7 @@ def ac_opf(
     *,
     terms: Terms = (),
     tol: float = TOL,
-    max_iterations: int = MAX_ITERATIONS,
+    max_iterations: int = _MAX_ITERATIONS,
     kinks: bool = False,
     verbose: bool = False,
     options: InteriorPointOptions | None = None,
@@ -67,7 +67,7 @@ def dc_opf(
     convention: Literal["matpower", "powermodels"] = "matpower",
     terms: Terms = (),
     tol: float = TOL,
-    max_iterations: int = MAX_ITERATIONS,
+    max_iterations: int = _MAX_ITERATIONS,
     kinks: bool = False,
     verbose: bool = False,
     options: InteriorPointOptions | None = None,
@@ -91,7 +91,7 @@ def taylor_opf(
     reactive: bool = True,
     curvature: bool = False,
     tol: float = TOL,
-    max_iterations: int = MAX_ITERATIONS,
+    max_iterations: int = _MAX_ITERATIONS,
     kinks: bool = False,
     verbose: bool = False,
     options: InteriorPointOptions | None = None,
@@ -121,7 +121,7 @@ def project(
     *,
     terms: Terms = (),
     tol: float = TOL,
-    max_iterations: int = MAX_ITERATIONS,
+    max_iterations: int = _MAX_ITERATIONS,
     kinks: bool = False,
     verbose: bool = False,
     options: InteriorPointOptions | None = None,

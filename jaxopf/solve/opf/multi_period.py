@@ -14,7 +14,7 @@ from jaxopf.errors import InputError, InputWarning, brief
 from jaxopf.grid import ARRAYS, Grid, require_array_name, require_grid, with_linear_pattern
 from jaxopf.schedule import Schedule
 from jaxopf.solve.inputs import Start, as_float, checked_grid, checked_start, require_float64, require_opf
-from jaxopf.solve.opf.api import MAX_ITERATIONS, TOL, formulation_of
+from jaxopf.solve.opf.api import TOL, formulation_of
 from jaxopf.solve.opf.initialization import PeriodStarts
 from jaxopf.solve.opf.model.formulation import Formulation
 from jaxopf.solve.opf.model.horizon import Horizon, grid_in_period
@@ -26,6 +26,9 @@ from jaxopf.solve.opf.solvers.interior_point.solver import solve_horizon_in_jax
 from jaxopf.solve.opf.solvers.ipopt.solver import IpoptOptions, solve_horizon_with_ipopt
 from jaxopf.validation.scenarios import as_numbers, require_one_index, require_valid_entries
 
+# Ramps that bind hard make prices negative and the problem far from convex. It may then take 150 iterations.
+_MAX_ITERATIONS = 500
+
 
 def multi_period_opf(
     grid: Grid,
@@ -36,7 +39,7 @@ def multi_period_opf(
     model: Literal["ac", "dc"] = "ac",
     convention: Literal["matpower", "powermodels"] = "matpower",
     tol: float = TOL,
-    max_iterations: int = MAX_ITERATIONS,
+    max_iterations: int = _MAX_ITERATIONS,
     verbose: bool = False,
     options: InteriorPointOptions | None = None,
     **arrays: ArrayLike | None,

@@ -372,3 +372,25 @@ def test_a_single_opf_refuses_what_needs_periods(plate, term):
         jaxopf.ac_opf(plate, terms=term)
     with pytest.raises(jaxopf.InputError):
         jaxopf.label(plate, loads(1, 1), loads(0, 0), terms=term, solver="jax")
+
+
+@slow
+def test_too_many_links_are_refused_before_they_fill_the_memory(plate):
+    units = terms.Storage(0.1, 0.1, at=[1] * 1000)
+    with pytest.raises(jaxopf.InputError, match="300 periods with 1,000 links each are too many"):
+        jaxopf.multi_period_opf(plate, hours=np.ones(300), terms=units)
+
+
+@slow
+def test_derivatives_hold_at_a_tight_tolerance_where_many_ramps_bind():
+    grid, arrays, ramp = day_of("case118_ieee", share=0.08)
+
+    def price(level):
+        day = jaxopf.multi_period_opf(
+            grid, pd=level * arrays["pd"], qd=arrays["qd"], terms=(ramp, BATTERIES), tol=1e-10
+        )
+        return day.periods.lmp[7, 40]
+
+    with_slope = jax.jit(lambda level: jax.jvp(price, (level,), (1.0,)))
+    (_, slope), (up, _), (down, _) = (with_slope(1 + step) for step in (0.0, 1e-6, -1e-6))
+    np.testing.assert_allclose(slope, (up - down) / 2e-6, rtol=1e-3, equal_nan=False)

@@ -39,7 +39,7 @@ class TermValues(NamedTuple):
 
 
 # The method of a term behind each field of TermValues. Those of links are not public.
-METHODS = *TermValues._fields[:-2], "_received", "_passed"
+METHODS = *TermValues._fields[:-2], "_link_received", "_link_passed"
 
 
 def as_list(term: Term, values: Values | None) -> list[Array]:

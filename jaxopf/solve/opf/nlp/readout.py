@@ -98,7 +98,7 @@ def _term_result(problem: Problem, unscaled: PrimalDual, user_index: int) -> Ter
                 mu += [slice_rows(unscaled.y, equation) for equation in rows.equations]
             for link in rows.received[:1]:
                 elements = group.view(group.read(unscaled.x))
-                if reported := group.terms[k].term._report(elements, slice_rows(unscaled.y, link)):
+                if reported := group.terms[k].term._link_report(elements, slice_rows(unscaled.y, link)):
                     variables, price = {**variables, **reported.variables}, reported.price
     for totals in (totals for totals in problem.totals if totals.user_index == user_index):
         total = variables.pop(totals.name).reshape(totals.shape)

@@ -68,7 +68,7 @@ def trace_term(term: Term, elements: ElementSet, readable: Iterable[str]) -> Ter
             term._initial_values(element)
             term._solution_fields(element, values.limits)
             if values.received:
-                term._report(element, values.received[0])
+                term._link_report(element, values.received[0])
             return values
         for method in METHODS:
             _check_method(_first_row(term), method, view, LazyDict(variables.makers))
@@ -153,7 +153,7 @@ class _AnyVariable(LazyDict):
         self.value, self.data = value, data
 
     def __contains__(self, name: str) -> bool:
-        return name not in self.data and name != "previous"
+        return name not in self.data and f"{name}.on" not in self.data  # the second is for `previous`
 
     def __getitem__(self, name: str) -> Array:
         self.read.add(name)

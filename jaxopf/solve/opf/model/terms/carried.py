@@ -27,12 +27,12 @@ class PreviousValue(Term):
         return {PREVIOUS + self.name: Variable(start=float(self.name in _NEAR_ONE))}
 
     def _initial_values(self, elements: Element) -> dict[str, Array]:
-        return {PREVIOUS + self.name: self._passed(elements)}
+        return {PREVIOUS + self.name: self._link_passed(elements)}
 
-    def _received(self, element: Element) -> Array:
-        return getattr(element.previous, self.name) - element.is_first * self._passed(element)
+    def _link_received(self, element: Element) -> Array:
+        return getattr(element.previous, self.name) - element.is_first * self._link_passed(element)
 
-    def _passed(self, element: Element) -> Array:
+    def _link_passed(self, element: Element) -> Array:
         return getattr(element, self.name)
 
 
@@ -57,8 +57,8 @@ class RunningTotal(Term):
         )
         return {"used": Variable(lower, upper)}
 
-    def _received(self, total: Element) -> Array:
+    def _link_received(self, total: Element) -> Array:
         return total.used - total.hours * getattr(total, self.name)
 
-    def _passed(self, total: Element) -> Array:
+    def _link_passed(self, total: Element) -> Array:
         return total.used

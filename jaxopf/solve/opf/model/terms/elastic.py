@@ -20,8 +20,8 @@ class ElasticRamp(Ramp):
     def cost(self, gen: Element) -> Array:
         return self.penalty * (gen.up_excess + gen.down_excess)
 
-    def _received(self, gen: Element) -> Array:
-        return super()._received(gen) - gen.up_excess + gen.down_excess
+    def _link_received(self, gen: Element) -> Array:
+        return super()._link_received(gen) - gen.up_excess + gen.down_excess
 
 
 class ElasticStorage(Storage):

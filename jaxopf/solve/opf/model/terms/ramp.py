@@ -57,11 +57,11 @@ class Ramp(Term):
         )
         return {"change": Variable(-down, up)}
 
-    def _received(self, gen: Element) -> Array:
+    def _link_received(self, gen: Element) -> Array:
         return gen.pg - gen.change - (0 if self.initial is None else gen.is_first * self.initial)
 
-    def _passed(self, gen: Element) -> Array:
+    def _link_passed(self, gen: Element) -> Array:
         return gen.pg
 
-    def _report(self, gen: Element, multiplier: Array) -> Reported:
+    def _link_report(self, gen: Element, multiplier: Array) -> Reported:
         return Reported({}, multiplier * gen.hours / gen.base_mva)

@@ -19,8 +19,8 @@ from jaxopf.solve.opf.model.terms.term import LIBRARY_TRAITS, Limit, Reported, T
 # share of the unit's power, plus this many p.u.
 _OVERLAP_SHARE, _OVERLAP = 1e-3, 1e-5
 # A size of zero is differentiated at these sizes: a unit that lasts four hours, as most batteries do. A
-# smaller one would drown in the solver's tolerance, and a larger one would move the prices.
-_SMALL_POWER = 5e-5
+# smaller one would drown in the solver's tolerance, and a larger one would show in the objective.
+_SMALL_POWER = 1e-5
 _SMALL_SIZES = dict.fromkeys(("power", "charge_power", "rating"), _SMALL_POWER) | {"energy": 4 * _SMALL_POWER}
 
 
@@ -156,13 +156,13 @@ class Storage(Term):
         charged = _given(self.charge_efficiency, self.efficiency) * bus.charge
         return bus.hours * (charged - bus.discharge / self.efficiency)
 
-    def _received(self, bus: Element) -> Array:
+    def _link_received(self, bus: Element) -> Array:
         return (bus.stored - self._gain(bus)) / self._kept(bus) - bus.is_first * self.initial
 
-    def _passed(self, bus: Element) -> Array:
+    def _link_passed(self, bus: Element) -> Array:
         return bus.stored
 
-    def _report(self, bus: Element, multiplier: Array) -> Reported:
+    def _link_report(self, bus: Element, multiplier: Array) -> Reported:
         overlap = jnp.maximum(jnp.minimum(bus.charge, bus.discharge), 0)
         # Without losses, only the difference of the two has any effect.
         lossless = _given(self.charge_efficiency, self.efficiency) * self.efficiency == 1

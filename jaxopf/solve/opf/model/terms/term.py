@@ -242,15 +242,15 @@ class Term(_Pytree):
         """Return the term with the parameters at which to differentiate, if its own may be degenerate."""
         return self
 
-    def _received(self, element: Element) -> Values:
-        """Return the values that must equal those `_passed` by the period before, or zero in the first."""
+    def _link_received(self, element: Element) -> Values:
+        """Return the values that must equal those `_link_passed` by the period before, or zero in the first."""
         return ()
 
-    def _passed(self, element: Element) -> Values:
-        """Return the values that it passes to the next period, one for each of `_received`."""
+    def _link_passed(self, element: Element) -> Values:
+        """Return the values that it passes to the next period, one for each of `_link_received`."""
         return ()
 
-    def _report(self, elements: Element, multiplier: Array) -> Reported | None:
+    def _link_report(self, elements: Element, multiplier: Array) -> Reported | None:
         """Return what it adds to its `TermResult`, given the multiplier of its first link."""
         return None
 

@@ -19,6 +19,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxopf.batching.rows import add_products, take
+from jaxopf.errors import InputError
 from jaxopf.solve.opf.nlp.links import Links
 from jaxopf.sparse import tridiagonal
 from jaxopf.sparse.inverse import ProjectionPlan, plan_projection, project_inverse
@@ -26,6 +27,8 @@ from jaxopf.sparse.lu import LDL
 from jaxopf.sparse.ordering import Pattern
 
 Index = Int[np.ndarray, "entry"]
+# The limit on the copies times the square of each one's links. Each unit of that takes about 70 bytes.
+_MAX_ENTRIES = 200_000_000
 
 
 class BorderPlan(NamedTuple):
@@ -78,6 +81,12 @@ def plan_border(pattern: Pattern, n_rows: int, row: Index, position: Index, loca
 
 
 def _chain(links: Links, lanes: int) -> tridiagonal.TridiagonalPlan:
+    if links.copies * len(links.received) ** 2 > _MAX_ENTRIES:
+        raise InputError(
+            f"{links.copies:,} periods with {len(links.received):,} links each are too many for the JAX solver, "
+            "whose memory grows with the square of the links. Give Ramp `at=` for the generators whose ramps "
+            "can bind, use fewer periods, or use ipopt_multi_period_opf."
+        )
     return tridiagonal.plan_tridiagonal(min(links.copies, lanes), len(links.received))
 
 

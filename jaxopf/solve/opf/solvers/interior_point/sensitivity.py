@@ -15,6 +15,10 @@ from jaxopf.solve.opf.nlp.problem import OpfOutcome, PrimalDual, Problem
 from jaxopf.solve.opf.solvers.interior_point import kkt
 from jaxopf.solve.opf.solvers.interior_point.options import InteriorPointOptions
 
+# The least regularization of a link, before `kkt.py` multiplies it as for any equation. The border has entries
+# up to 1 / the variables' regularization, and this must outweigh their rounding errors.
+_LINK_REGULARIZATION = 1e-10
+
 
 class _Tries(NamedTuple):
     """The number of tries so far, each lane's answer, and the lanes in which every try has diverged."""
@@ -57,6 +61,9 @@ def _solve(
 
     def try_once(last: _Tries) -> _Tries:
         of_x, of_z, of_y = jnp.where(last.number == 0, usual[:, None], stronger[:, None])
+        if problem.links:
+            of_links = problem.links.mask(problem.links.received)[:, None] * _LINK_REGULARIZATION
+            of_y = jnp.maximum(of_y, of_links)
         system = kkt.factorize(problem, first, hessian, slack_over_z + of_z / scales, of_x, of_y)
 
         def refine(k: Array, carry: tuple[PrimalDual, Array]) -> tuple[PrimalDual, Array]:
