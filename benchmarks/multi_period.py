@@ -15,10 +15,8 @@ import numpy as np
 from speed import print_row
 from timing import race, timed, use_cores
 
-CURVE = np.array(
-    ".68 .64 .62 .61 .62 .66 .75 .85 .92 .95 .96 .96 .94 .93 .92 .93 .96 1 1 .97 .92 .85 .78 .71".split(),
-    float,
-)
+_LEVELS = ".68 .64 .62 .61 .62 .66 .75 .85 .92 .95 .96 .96 .94 .93 .92 .93 .96 1 1 .97 .92 .85 .78 .71"
+CURVE = np.array(_LEVELS.split(), float)  # each hour's loads, as a share of the case's
 RAMP = 0.15  # of a generator's range, in an hour
 # A slower ramp for each grid, with which more of them bind. At a fifth less, no schedule is found.
 SLOW_RAMPS = {"case118_ieee": 0.06, "case500_goc": 0.11, "case1354_pegase": 0.1}
@@ -51,7 +49,7 @@ def speed(case: str, stored: bool) -> Iterator[dict[str, Any]]:
         ours[share] = day, *timed(lambda: jaxopf.multi_period_opf(grid, **day))  # noqa: B023
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
     built, peer = timed(casadi_day, grid, 1e-6, len(CURVE), STORAGE if stored else None)
-    for share, (day, first, found) in ours.items():
+    for share, (day, _, found) in ours.items():
         runners = {
             "ours": lambda day=day: jaxopf.multi_period_opf(grid, **day),
             "peer": lambda day=day: peer(day["pd"], day["qd"], day["terms"][0].limit),
@@ -96,7 +94,7 @@ def growth(periods: int) -> Iterator[dict[str, Any]]:
 
 
 def warm(case: str) -> Iterator[dict[str, Any]]:
-    """The mean iterations of a day that rolls on by an hour, 12 times, from a cold start and from the last."""
+    """The mean iterations of a day that rolls on by an hour, 12 times, cold and from the last day."""
     import jaxopf
 
     grid, day = problem(case, CURVE, RAMP, True)
@@ -107,7 +105,7 @@ def warm(case: str) -> Iterator[dict[str, Any]]:
         np.testing.assert_allclose(found[1].objective, found[0].objective, rtol=1e-5)
         counts.append([schedule.iterations for schedule in found])
         ramp, last = ramp.replace(initial=found[1].periods.pg[0]), found[1].shifted(1)
-        storage = storage.replace(initial=found[1].terms[1].variables["stored"][0].clip(0, 1), final=0.5)
+        storage = storage.replace(initial=found[1].terms[1].variables["stored"][0], final=0.5)
     yield {"case": case} | dict(zip(("cold", "warm"), np.mean(counts[1:], axis=0), strict=True))
 
 

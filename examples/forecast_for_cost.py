@@ -70,6 +70,4 @@ for name, loss in losses.items():
         update, state = optimizer.update(loss(weights, train)[1], state)
         weights += update
     error, dollars = (score(weights, test)[0] for score in losses.values())
-    print(
-        f"trained on {name}: RMS error {grid.base_mva * error**0.5:.1f} MW, {dollars:.0f} $ a day, on new days"
-    )
+    print(f"trained on {name}: RMS error {grid.base_mva * error**0.5:.1f} MW, {dollars:.0f} $ a new day")

@@ -187,7 +187,7 @@ def cost_curve(coefficients: Array, lines: Array, x: Array) -> Array:
     smooth = polynomial(coefficients, x)
     if not lines.shape[1]:
         return smooth
-    # The derivative of `max` looks for the values that equal it. XLA may round them differently for that test,
-    # and the derivative is then infinite. So the line is chosen once, by its index.
+    # The derivative of `max` looks for the values that equal it. XLA may round them differently for that
+    # test, and the derivative is then infinite. So the line is chosen once, by its index.
     values = line_values(lines, x)
     return smooth + jnp.take_along_axis(values, jnp.argmax(values, axis=1, keepdims=True), axis=1)[:, 0]

@@ -58,6 +58,8 @@ def test_a_day_without_a_schedule_is_explained_by_its_own_names(run):
         ("load_factor\n1\n", ("--battery", "30,1"), "BUS,MW,MWH"),
         ("load_factor\n1\n", ("--storage",), "no storage unit"),
         ("load_factor\n1\n", ("--hours", "0"), "above zero"),
+        ("time,load_factor\n46389.25,1\n46389.5,1\n", (), "unknown unit. Give --hours"),
+        ("time,load_factor\n10:00,1\n9:00,1\n", (), "Sort the rows by time"),
         ("time,load_factor\n2027-01-02,1\n2027-01-01,1\n", (), "Sort the rows by time"),
     ],
 )
@@ -81,5 +83,5 @@ def test_the_rows_times_give_the_hours(names, hours):
 
 
 def test_periods_sorted_as_text_get_a_warning():
-    with pytest.warns(jaxopf.InputWarning, match="Period 2 follows 10"):
+    with pytest.warns(jaxopf.InputWarning, match="Period '2' follows '10'"):
         period_hours(["1", "10", "2"], None)

@@ -10,6 +10,7 @@ from itertools import pairwise
 import numpy as np
 
 from jaxopf.errors import InputError, InputWarning
+from jaxopf.validation.source import first_true
 
 _TIME_OF_DAY = re.compile(r"(\d{1,2}):(\d\d)(?::(\d\d))?\s*([ap]m)?", re.IGNORECASE)
 
@@ -17,24 +18,26 @@ _TIME_OF_DAY = re.compile(r"(\d{1,2}):(\d\d)(?::(\d\d))?\s*([ap]m)?", re.IGNOREC
 def period_hours(names: Sequence[str], hours: float | None) -> np.ndarray:
     """Return each period's length: `hours` if given, or else the time to the next row's name, or else 1.
 
-    The last period is as long as the one before it. Numbers that do not rise get a warning.
+    The last period is as long as the one before it. Times that do not rise are refused if they are needed
+    for the lengths, and otherwise get a warning, as numbers do.
     """
     gaps = _hours_between(names)
-    if gaps is None and all(name.isdecimal() for name in names):
-        for before, after in [pair for pair in pairwise(names) if int(pair[1]) <= int(pair[0])][:1]:
-            message = f"Period {after} follows {before}. The periods are taken in the order of the rows."
-            warnings.warn(message, InputWarning, stacklevel=2)
-    if gaps is not None and (gaps < 0).any():
-        at = int(np.argmax(gaps < 0))
-        raise InputError(f"Period {names[at + 1]!r} follows the later {names[at]!r}. Sort the rows by time.")
-    if hours is not None or gaps is None or not len(gaps):
-        return np.full(len(names), 1.0 if hours is None else hours)
-    if (gaps == 0).any():
-        at = int(np.argmax(gaps == 0))
-        raise InputError(
-            f"Periods {names[at]!r} and {names[at + 1]!r} have the same time of day. Give --hours."
-        )
-    return np.append(gaps, gaps[-1])
+    if gaps is None or not len(gaps):
+        numbered = all(re.fullmatch(r"\d+([.,]\d+)?", name) for name in names)
+        gaps = np.diff([float(name.replace(",", ".")) for name in names if numbered])
+        if hours is None and (gaps > 0).all() and (gaps != 1).any():  # minutes, say, or a spreadsheet's dates
+            raise InputError(
+                f"The periods' numbers, from {names[0]!r} on, are in an unknown unit. Give --hours."
+            )
+        hours = 1.0 if hours is None else hours
+    for at in first_true(gaps <= 0):
+        cause = f"Period {names[at + 1]!r} follows {names[at]!r}"
+        if hours is None:
+            raise InputError(
+                f"{cause}, so their times give no length. Sort the rows by time, or give --hours."
+            )
+        warnings.warn(f"{cause}. The periods are taken in the order of the rows.", InputWarning, stacklevel=2)
+    return np.append(gaps, gaps[-1]) if hours is None else np.full(len(names), hours)
 
 
 def _hours_between(names: Sequence[str]) -> np.ndarray | None:
@@ -49,4 +52,5 @@ def _hours_between(names: Sequence[str]) -> np.ndarray | None:
         hour, minute, second, half = match.groups("0")
         hour_of_day = int(hour) if half == "0" else int(hour) % 12 + 12 * (half.lower() == "pm")
         clock.append(hour_of_day + int(minute) / 60 + int(second) / 3600)
-    return np.diff(clock) % 24
+    # A clock goes round at midnight, so each step is taken the shorter way: at most 12 hours on, or back.
+    return 12 - (12 - np.diff(clock)) % 24

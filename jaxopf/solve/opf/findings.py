@@ -122,7 +122,7 @@ def shortfalls(grid: Grid, found: Solution | Schedule) -> Shortfalls:
     grid, found = jax.device_get((grid, found))
     weighed: Iterator[tuple[float, Shortfall | PeriodShortfall]]
     weighed = _of_schedule(grid, found) if isinstance(found, Schedule) else _of_solution(grid, found)
-    return tuple(shortfall for _, shortfall in sorted(weighed, reverse=True))
+    return tuple(shortfall for _, shortfall in sorted(weighed, reverse=True))  # type: ignore[misc]
 
 
 def _of_schedule(grid: Grid, found: Schedule) -> Iterator[tuple[float, PeriodShortfall]]:

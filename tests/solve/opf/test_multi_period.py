@@ -108,6 +108,7 @@ def test_storage_and_the_value_of_its_energy(plate):
     found, stored = day.terms[1], 2 * 0.9 * 0.3
     given = 0.98**4 * stored * 0.9 / 4
     np.testing.assert_allclose(found.variables["stored"][:, 0], [stored, 0, 0], atol=1e-5)
+    assert (found.variables["stored"] >= 0).all()  # as it must be, to be the next horizon's `initial`
     np.testing.assert_allclose(found.variables["p"][:, 0], [-0.3, given, 0], atol=1e-5)
     np.testing.assert_allclose(found.price[:2, 0], 28 * 0.9 * np.array([0.98**4, 1]), rtol=1e-4)
     np.testing.assert_allclose(found.cost, 200 * given * 4, rtol=1e-4)

@@ -20,11 +20,6 @@ from jaxopf.solve.opf.nlp.index_maps import IndexMap, Rows, gather
 _END_OF_SCOPE = "::"
 
 
-def scope_name(*numbers: int | None) -> str:
-    """Return the `ElementSet.scope` that these numbers identify."""
-    return f"{numbers}{_END_OF_SCOPE}"
-
-
 def local_name(block: str) -> str:
     """Return the name by which a term reads a block of variables: the block's name without any scope."""
     return block.rpartition(_END_OF_SCOPE)[2]
@@ -69,6 +64,10 @@ class ElementSet:
     def axis_rows(self) -> Rows:
         """Each element's row on `axis`. For an end, that is the row of its branch."""
         return self.rows % self.axis_size
+
+    def with_scope(self, *numbers: int | None) -> "ElementSet":
+        """Return the set with the scope that these numbers identify."""
+        return replace(self, scope=f"{numbers}{_END_OF_SCOPE}")
 
     def buses(self) -> list[Rows]:
         """Return the buses that the elements inject into: two arrays for branches, and one otherwise."""

@@ -106,7 +106,9 @@ def require_numbers(term: Term, positive: bool) -> None:
             continue
         if not isinstance(value, Array | np.ndarray | np.generic) or value.ndim > 1:
             raise InputError(f"{name} must be a number, or have one for each element. For a batch, use vmap.")
-        if not isinstance(value, jax.core.Tracer) and not np.all(value > 0 if positive else ~np.isnan(value)):
+        if not isinstance(value, jax.core.Tracer) and not np.all(
+            np.greater(value, 0) if positive else ~np.isnan(value)
+        ):
             raise InputError(f"{name} must be {'above zero' if positive else 'a number'} everywhere.")
 
 

@@ -127,10 +127,13 @@ class Storage(Term):
         p, q = self.injection(bus)
         return p * p + q * q
 
+    def _squared_current(self, bus: Element) -> Array:
+        return self._squared_power(bus) / jnp.where(bus.on, bus.vm * bus.vm, 1)
+
     def equations(self, bus: Element) -> list[Array]:
         if self.r is None or not bus.setting.reactive:
             return []
-        return [bus.p - self._before_resistance(bus) + self.r * self._squared_power(bus) / (bus.vm * bus.vm)]
+        return [bus.p - self._before_resistance(bus) + self.r * self._squared_current(bus)]
 
     def limits(self, bus: Element) -> list[Array]:
         limits = []
@@ -140,7 +143,7 @@ class Storage(Term):
             limits.append(jnp.where(rated, (self._squared_power(bus) - rating**2) * (0.5 / rating), -jnp.inf))
         if self._has_q(bus) and not (self.x is None and self.q_loss is None):
             x, q_loss = _given(self.x, 0.0), _given(self.q_loss, 0.0)
-            inner = bus.q + q_loss + x * self._squared_power(bus) / (bus.vm * bus.vm)
+            inner = bus.q + q_loss + x * self._squared_current(bus)
             sides = _given(self.qmin, 0.0) - inner, inner - _given(self.qmax, 0.0)
             limits += [jnp.where(bus.on & ((x != 0) | (q_loss != 0)), side, -jnp.inf) for side in sides]
         return limits
@@ -170,6 +173,9 @@ class Storage(Term):
         counts = ~lossless & (overlap > _OVERLAP_SHARE * power + _OVERLAP)
         variables = {name: getattr(bus, name) - lossless * overlap for name in ("charge", "discharge")}
         variables |= dict(zip("pq", self.injection(bus), strict=True), simultaneous=counts * overlap)
+        # The solver may pass a bound by its tolerance, but `stored` must be fit to be the next `initial`.
+        beyond = bus.stored - jnp.clip(bus.stored, self.minimum, self.energy)
+        variables["stored"] = bus.stored - jax.lax.stop_gradient(beyond)
         return Reported(variables, multiplier * bus.hours / self._kept(bus) / bus.base_mva)
 
 

@@ -243,7 +243,7 @@ class Term(_Pytree):
         return self
 
     def _link_received(self, element: Element) -> Values:
-        """Return the values that must equal those `_link_passed` by the period before, or zero in the first."""
+        """Return the values that must equal those passed by the period before, or zero in the first."""
         return ()
 
     def _link_passed(self, element: Element) -> Values:

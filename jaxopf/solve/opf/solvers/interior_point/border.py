@@ -83,9 +83,9 @@ def plan_border(pattern: Pattern, n_rows: int, row: Index, position: Index, loca
 def _chain(links: Links, lanes: int) -> tridiagonal.TridiagonalPlan:
     if links.copies * len(links.received) ** 2 > _MAX_ENTRIES:
         raise InputError(
-            f"{links.copies:,} periods with {len(links.received):,} links each are too many for the JAX solver, "
-            "whose memory grows with the square of the links. Give Ramp `at=` for the generators whose ramps "
-            "can bind, use fewer periods, or use ipopt_multi_period_opf."
+            f"{links.copies:,} periods with {len(links.received):,} links each are too many for the JAX "
+            "solver, whose memory grows with the square of the links. Give Ramp `at=` for the generators "
+            "whose ramps can bind, use fewer periods, or use ipopt_multi_period_opf."
         )
     return tridiagonal.plan_tridiagonal(min(links.copies, lanes), len(links.received))
 

@@ -15,8 +15,8 @@ from jaxopf.solve.opf.nlp.problem import OpfOutcome, PrimalDual, Problem
 from jaxopf.solve.opf.solvers.interior_point import kkt
 from jaxopf.solve.opf.solvers.interior_point.options import InteriorPointOptions
 
-# The least regularization of a link, before `kkt.py` multiplies it as for any equation. The border has entries
-# up to 1 / the variables' regularization, and this must outweigh their rounding errors.
+# The least regularization of a link, before `kkt.py` multiplies it as for any equation. The border has
+# entries up to 1 / the variables' regularization, and this must outweigh their rounding errors.
 _LINK_REGULARIZATION = 1e-10
 
 
