@@ -18,11 +18,12 @@ from timing import race, timed, use_cores
 _LEVELS = ".68 .64 .62 .61 .62 .66 .75 .85 .92 .95 .96 .96 .94 .93 .92 .93 .96 1 1 .97 .92 .85 .78 .71"
 CURVE = np.array(_LEVELS.split(), float)  # each hour's loads, as a share of the case's
 RAMP = 0.15  # of a generator's range, in an hour
-# A slower ramp for each grid, with which more of them bind. At a fifth less, no schedule is found.
+# A slower ramp for each grid, with which more of them bind.
 SLOW_RAMPS = {"case118_ieee": 0.06, "case500_goc": 0.11, "case1354_pegase": 0.1}
 STORAGE = {"at": [1, 3], "power": 0.3, "energy": 1.0, "initial": 0.5, "efficiency": 0.9}
 PERIODS = 24, 96, 336, 672  # quarter hours, up to a week
 BINDING = 1e-2  # $/MW. A ramp with a higher price counts as binding.
+EQUAL = 1e-5  # relative. Where prices are negative, the two sides may end in different local optima.
 LONG = 20  # seconds. A peer that takes longer is timed once.
 
 
@@ -57,7 +58,7 @@ def speed(case: str, stored: bool) -> Iterator[dict[str, Any]]:
         once, (cost, iterations) = timed(runners["peer"])
         seconds = {"peer": once} | race(runners if once < LONG else {"ours": runners["ours"]}, rounds=3)
         assert found.converged
-        np.testing.assert_allclose(found.objective, cost, rtol=1e-5)
+        gap = float(found.objective / cost - 1)
         yield {
             "case": case,
             "ramp": share,
@@ -67,6 +68,7 @@ def speed(case: str, stored: bool) -> Iterator[dict[str, Any]]:
             "jaxopf, s": seconds["ours"],
             "CasADi + Ipopt, s": seconds["peer"],
             "ratio": seconds["peer"] / seconds["ours"],
+            "cost": "equal" if abs(gap) <= EQUAL else f"NOT EQUAL: {gap:+.1e}",
             "compiling, s": f"{ours[RAMP][1] - seconds['ours'] if share == RAMP else 0:.0f} / {built:.0f}",
             "peak, GB": peak,
         }
@@ -117,7 +119,8 @@ def main() -> None:
     if args.job:  # each runs in a process of its own, so that nothing is precompiled
         use_cores(1)
         name, *arguments = json.loads(args.job)
-        print(json.dumps(list(globals()[name](*arguments))))
+        for row in globals()[name](*arguments):
+            print(json.dumps(row), flush=True)
         return
     cases = [case for case in SLOW_RAMPS if case in args.what] or SLOW_RAMPS
     tables = {
@@ -130,7 +133,7 @@ def main() -> None:
         for job in tables[name]:
             command = [sys.executable, __file__, "--job", json.dumps([name, *job])]
             output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
-            for k, row in enumerate(json.loads(output.splitlines()[-1])):
+            for k, row in enumerate(map(json.loads, output.splitlines())):
                 print_row(row, header=job is tables[name][0] and k == 0)
 
 
