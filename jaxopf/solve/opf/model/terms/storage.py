@@ -44,10 +44,10 @@ class Storage(Term):
         self_discharge: The share of its energy that it loses in an hour.
         discharge_cost: In $/MWh, as for wear.
         qmin, qmax: The limits on `q`, in p.u. Each is 0 unless it is given.
-        rating: The limit on the apparent power |S| = |p + jq|, in p.u.
-        r, p_loss: The converter's resistance and standing loss: p = discharge - charge - p_loss - r |S|^2 /
+        rating: The limit on the apparent power S = sqrt(p^2 + q^2), in p.u.
+        r, p_loss: The converter's resistance and standing loss: p = discharge - charge - p_loss - r S^2 /
             vm^2. A DC model leaves out `r`.
-        x, q_loss: Its reactance and standing reactive loss. The converter's own q + q_loss + x |S|^2 / vm^2
+        x, q_loss: Its reactance and standing reactive loss. The converter's own q + q_loss + x S^2 / vm^2
             must then be within `qmin` and `qmax` too.
     """
 
