@@ -18,6 +18,9 @@ Vectors = Float[Array, "block k lane"]
 # The bound on the entries of G J in `diagonalize_saddle`. A larger one keeps the pivots further from zero,
 # but loses more digits to cancellation.
 _MAX_SHEAR = 30
+# Each addition in a running sum waits for the one before. So a long sum is cut into sums of this many terms,
+# which a CPU computes side by side.
+_CHAIN = 8
 _NONZERO = 1e-100  # keeps a block with J = D = 0 from dividing by zero
 
 
@@ -28,7 +31,9 @@ def transpose(a: Blocks) -> Blocks:
 
 def matmul(a: Blocks, b: Blocks) -> Blocks:
     """Return the matrix product a @ b for each block."""
-    return functools.reduce(operator.add, (a[:, :, k, None] * b[:, None, k] for k in range(a.shape[2])))
+    products = [a[:, :, k, None] * b[:, None, k] for k in range(a.shape[2])]
+    sums = (functools.reduce(operator.add, products[k : k + _CHAIN]) for k in range(0, len(products), _CHAIN))
+    return functools.reduce(operator.add, sums)
 
 
 def matvec(a: Blocks, x: Vectors) -> Vectors:

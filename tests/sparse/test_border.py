@@ -35,18 +35,20 @@ def test_a_projected_inverse_on_a_graph_of_two_components(compiled):
 
 @both_plans
 def test_an_indefinite_block_tridiagonal_matrix(compiled):
-    random, plan = np.random.default_rng(0), tridiagonal.plan_tridiagonal(3, 32)
-    block = np.arange(96) // 32
-    dense = random.normal(size=(96, 96)) * (np.abs(block - block[:, None]) <= 1)
-    dense = dense + dense.T + np.diag(random.choice([-60, 60], 96))
-    padded, (i, j), (k, m) = np.pad(dense, (0, 32)), plan.diagonal_entries(), plan.lower_entries()
-    entries = [np.r_[padded[at + i, at + j], padded[at + 32 + k, at + m]] for at in (0, 32, 64)]
-    b = random.normal(size=(3, 32))
+    """Its blocks have 21 rows, which are padded to three tiles."""
+    random, plan = np.random.default_rng(0), tridiagonal.plan_tridiagonal(3, 21)
+    block = np.arange(63) // 21
+    dense = random.normal(size=(63, 63)) * (np.abs(block - block[:, None]) <= 1)
+    dense = dense + dense.T + np.diag(random.choice([-60, 60], 63))
+    padded = np.pad(dense.reshape(3, 21, 3, 21), [(0, 1), (0, 3)] * 2)
+    (i, j), (k, m) = plan.diagonal_entries(), plan.lower_entries()
+    entries = [np.r_[padded[t, i, t, j], padded[t + 1, k, t, m]] for t in range(3)]
+    b = random.normal(size=(3, 21))
 
     def solve(entries, b):
         factors = tridiagonal.factorize(plan, entries)
         return tridiagonal.solve(plan, factors, b), factors.positive_eigenvalues()
 
     x, positive = compiled(solve)(np.transpose(entries)[:, None], b.T[:, None])
-    assert plan.tile < plan.size == 32 and positive == (np.linalg.eigvalsh(dense) > 0).sum()
+    assert plan.tile < plan.size == 24 and positive == (np.linalg.eigvalsh(dense) > 0).sum() + 3 * 3
     np.testing.assert_allclose(x[:, 0].T.ravel(), np.linalg.solve(dense, b.ravel()), atol=1e-12)
