@@ -157,9 +157,13 @@ def verified(x: Array, b: Array, product: Array, total: Callable[[Array], Array]
 
 def is_accurate(x: Array, b: Array, product: Array, total: Callable[[Array], Array]) -> Array:
     """Return whether the residual |A x - b| is within tolerance in the 1-norm. `product` is A x."""
+    return is_small_residual(*(total(jnp.abs(vector)) for vector in (product - b, b, x)))
+
+
+def is_small_residual(residual_norm: Array, b_norm: Array, x_norm: Array) -> Array:
+    """Return `is_accurate`, given the 1-norms of A x - b, b and x."""
     per_b, per_x = (_RESIDUAL_PER_B, _RESIDUAL_PER_X) if has_float64() else (_RESIDUAL_IN_FLOAT32,) * 2
-    allowed = per_b * jnp.abs(b) + per_x * jnp.abs(x)
-    excess = total(jnp.abs(product - b) - allowed)
+    excess = residual_norm - per_b * b_norm - per_x * x_norm
     return jnp.isfinite(excess) & (excess <= 0)
 
 

@@ -21,7 +21,7 @@ from tests.random_problems.day_peer import DayPeer
 from tests.random_problems.problem import TYPICAL_PRICE, Problem, Structure
 from tests.random_problems.scenarios import draw_problem
 from tests.random_problems.structures import draw_structure
-from tests.random_problems.tolerances import DERIVATIVE, FEASIBLE, TIGHT
+from tests.random_problems.tolerances import FEASIBLE, TIGHT
 from tests.random_problems.user_terms import terms_of
 
 DAYS = 20  # on each grid
@@ -35,6 +35,7 @@ GRIDS = (
     "case57_ieee",
 )
 OBJECTIVE = 1e-5  # relative
+DERIVATIVE = 1e-5  # relative. The objective's is smoother than those of the dispatch and the prices.
 # These arrays vary a little by period, beside the loads, the costs, the capacities and the outages.
 _JITTERED = "r", "x", "gs", "bs", "b_fr", "rate", "qmax", "tap", "dc_loss1", "zip_p", "shedding.price"
 # How far loads and one capacity fall in a day. It is also the chance of a generator's outage, and a branch's.

@@ -292,11 +292,8 @@ def test_random_days_agree_with_the_peer(grid, models):
     assert not failures and outcomes[f"{models[0]} same"] >= 2, (outcomes, failures)
 
 
-INACCURATE = pytest.mark.xfail(reason="at tol=1e-9 the linear solve misses its accuracy, and gives NaN")
-
-
 @slow
-@pytest.mark.parametrize("sample", [1, 2, 3, pytest.param(4, marks=INACCURATE), 5])
+@pytest.mark.parametrize("sample", [1, 2, 3, 4, 5])
 def test_the_gradient_of_a_random_day_with_every_feature(sample):
     assert gradient_agreement(draw_day("0", sample)) == "gradient matches"
 

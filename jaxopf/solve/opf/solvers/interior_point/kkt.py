@@ -179,6 +179,15 @@ def _solve_without_z(problem: Problem, system: FactorizedKkt, b: Array) -> Array
     return take(v, plan.position)
 
 
+def multiply(problem: Problem, system: FactorizedKkt, slack_over_z: Array, v: PrimalDual) -> PrimalDual:
+    """Return the matrix at the top of this file times v, with this `slack_over_z` and no regularization."""
+    return PrimalDual(
+        derivatives.constraint_vjp(problem, system.first, v.y, v.z, (system.hessian, v.x)),
+        derivatives.equality_jvp(problem, system.first, v.x),
+        derivatives.inequality_jvp(problem, system.first, v.x) - slack_over_z * v.z,
+    )
+
+
 def refine(
     problem: Problem,
     system: FactorizedKkt,

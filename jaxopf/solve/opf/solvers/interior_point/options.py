@@ -149,9 +149,10 @@ class InteriorPointOptions(Settings):
     """For the variables, inequalities and equalities. It is enough to factorize at a degenerate optimum, and
     little enough for iterative refinement to undo."""
     sensitivity_fallback_regularization: tuple[float, float, float] = setting((1e-6, 1e-8, 1e-10), above=0)
-    """The same for a second try, if rounding spoils a tiny pivot and the refinement diverges."""
+    """The same for a second try, if rounding spoils a tiny pivot and the refinement diverges or stalls."""
     sensitivity_refinements: int = setting(4, at_least=1)
-    """The steps of iterative refinement, including the first solve."""
+    """The least number of steps of iterative refinement, including the first solve. More follow for as long
+    as each halves the residual."""
 
 
 @jax.tree_util.register_dataclass
