@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxopf.errors import InputError, brief
-from jaxopf.solution import Solution, Status, TermResult, concrete
+from jaxopf.solution import Solution, Status, TermResult, concrete, status_in_words
 
 
 @jax.tree_util.register_dataclass
@@ -60,7 +60,7 @@ class Schedule:
         if status is not None and status.ndim:
             phrases.append(f"{np.sum(status == Status.SOLVED)} of {status.size} solved")
         elif status is not None:
-            phrases += [Status(int(status)).name.lower().replace("_", " "), f"{self.iterations} iterations"]
+            phrases += [status_in_words(status), f"{self.iterations} iterations"]
             if status == Status.SOLVED and objective is not None:
                 phrases.append(f"objective {objective:.2f} $")
                 phrases += ["storage charges and discharges at once"] * bool(np.any(self.simultaneous))

@@ -4,7 +4,7 @@ import dataclasses
 import enum
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, SupportsInt
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxopf.errors import brief
 from jaxopf.grid import Grid, Topology
 from jaxopf.scenarios import ScenarioRecord
+from jaxopf.tracers import is_traced
 
 RESIDUALS = ("primal_residual", "dual_residual", "duality_gap")
 # The next three tables give the kind of element that each array of a Solution has a row for. They list the
@@ -47,6 +48,11 @@ class Status(enum.IntEnum):
     """The iteration broke down: it diverged, met a singular matrix, or was given a NaN."""
 
 
+def status_in_words(status: SupportsInt) -> str:
+    """Return the name of a Status as a message gives it, such as "iteration limit"."""
+    return Status(int(status)).name.lower().replace("_", " ")
+
+
 def _summary(fields: Mapping[str, Any]) -> Iterator[str]:
     """Yield the phrases of the one-line repr of a Solution or a Prediction.
 
@@ -58,7 +64,7 @@ def _summary(fields: Mapping[str, Any]) -> Iterator[str]:
         return
     if batch := shapes["pg"][:-1]:
         yield f"batch of {' x '.join(map(str, batch))}"
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(dict(fields))):
+    if is_traced(dict(fields)):
         yield "traced"
     elif (status := concrete(fields.get("status"), "iu")) is not None:
         yield from _outcome(status, concrete(fields["cost"], "f"), concrete(fields["iterations"], "iu"))
@@ -82,7 +88,7 @@ def _outcome(status: np.ndarray, cost: np.ndarray | None, iterations: np.ndarray
     """Yield the count of each status in a batch, or the status, iterations and cost of a single solve."""
     for kind in Status:
         if count := np.sum(status == kind):
-            yield f"{count if status.ndim else ''} {kind.name.lower().replace('_', ' ')}".strip()
+            yield f"{count if status.ndim else ''} {status_in_words(kind)}".strip()
     if iterations is not None and not iterations.ndim:
         yield f"{iterations} iterations"
     if cost is not None and not cost.ndim and np.all(status == Status.SOLVED):

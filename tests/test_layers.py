@@ -24,6 +24,7 @@ LAYERS += [
     "solution",
     "scenarios",
     "grid",
+    "tracers",
     "errors",
 ]
 MODULES = {

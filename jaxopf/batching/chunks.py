@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxopf.batching.devices import accelerator_schedule, on_cores
+from jaxopf.tracers import is_traced
 
 T = TypeVar("T")
 
@@ -37,7 +38,7 @@ def chunk_size_for(count: int) -> int:
 
 def _array_module(*trees: Any) -> Any:
     """Return `jax.numpy` if any leaf is being traced, else `numpy`."""
-    return jnp if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees)) else np
+    return jnp if is_traced(trees) else np
 
 
 def count_rows(tree: Any) -> int:

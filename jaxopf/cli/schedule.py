@@ -9,7 +9,7 @@ import typer
 
 import jaxopf
 from jaxopf.cli import _common as cli
-from jaxopf.cli.solve import Solver
+from jaxopf.cli.solve import Solver, how_it_ended, outcome_fields
 from jaxopf.errors import InputError
 
 if TYPE_CHECKING:
@@ -19,6 +19,17 @@ if TYPE_CHECKING:
 
 _TABLES = "summary", "bus", "gen", "branch", "storage", "ramp"
 _PLOT = "schedule.png"
+# The printed heading of each total of a period, by its key in the JSON output.
+_TITLES = {
+    "hours": "hours",
+    "cost": "cost [$/h]",
+    "generation_mw": "gen [MW]",
+    "storage_mw": "storage [MW]",
+    "stored_mwh": "stored [MWh]",
+    "shed_mw": "shed [MW]",
+    "lowest_price": "price from",
+    "highest_price": "to [$/MWh]",
+}
 
 
 class FlowModel(enum.StrEnum):
@@ -79,31 +90,33 @@ def schedule(
         else [jaxopf.load_grid(case, dc_lines=dc_lines)]
     )
     terms = [*own, *_batteries(grid, battery or []), *cli.parse_terms(shed, soft)]
-    if ramp is not None:
-        import numpy as np
-
-        span = np.maximum(grid.pmax - grid.pmin, 0)
-        terms.append(
-            jaxopf.terms.Ramp(np.where(np.isinf(span), np.inf, ramp * np.nan_to_num(span, posinf=0)))
-        )
     names, arrays = read_scenarios(tables, grid, decimal, encoding, over_time=True)
+    if ramp is not None:
+        terms.append(_ramp(grid, ramp, arrays))
     problem = {"hours": period_hours(names, hours), "terms": terms, "model": model.value, **arrays}
     day = (jaxopf.multi_period_opf if solver == "jax" else jaxopf.ipopt_multi_period_opf)(grid, **problem)
 
-    status = jaxopf.Status(int(day.status)).name.lower().replace("_", " ")
-    result: dict[str, Any] = {"case": grid.name, "model": model, "solver": solver, "status": status}
-    result |= {"converged": bool(day.converged), "iterations": int(day.iterations)}
+    result = outcome_fields(grid, model, solver, day)
     if not day.converged:
         from jaxopf.solve.opf.findings import with_period_names
 
         why = with_period_names(jaxopf.diagnose(grid, **problem), names)
         cli.show(result | {"diagnosis": cli.diagnosis_fields(why)}, str(why).splitlines(), as_json)
         advice = "Try --solver ipopt." if why.solvable else "Try --shed or --soft."
-        raise InputError(f"{case}: no schedule ({status} after {result['iterations']} iterations). {advice}")
+        raise InputError(f"{case}: no schedule ({how_it_ended(result)}). {advice}")
     if output is not None:
         _write(output, grid, day, names, overwrite)
     result |= {"objective": day.objective, "periods": {"name": names, **_by_period(grid, day)}}
     cli.show(result, _lines(result), as_json)
+
+
+def _ramp(grid: "Grid", share: float, arrays: dict[str, Any]) -> "Term":
+    """Return the Ramp for --ramp. It leaves out a generator whose `pmax` varies, as a wind farm's does."""
+    import numpy as np
+
+    span, pmax = np.maximum(grid.pmax - grid.pmin, 0), np.atleast_2d(arrays.get("pmax", grid.pmax))
+    is_free = np.isinf(span) | (pmax != pmax[0]).any(0)
+    return jaxopf.terms.Ramp(np.where(is_free, np.inf, share * np.where(is_free, 0, span)))
 
 
 def _batteries(grid: "Grid", entries: Sequence[str]) -> list["Term"]:
@@ -132,10 +145,11 @@ def _by_period(grid: "Grid", day: "Schedule") -> dict[str, Any]:
     import numpy as np
 
     from jaxopf.io.tables.results import on_host, term_rows
+    from jaxopf.solution import energized_buses
 
     day = on_host(day)
     periods, units = day.periods, term_rows(day, "storage")[1]
-    prices = np.where(periods.dead, np.nan, periods.lmp)  # type: ignore[arg-type]
+    prices = np.where(energized_buses(grid.topology, periods), periods.lmp, np.nan)  # type: ignore[arg-type]
     powers = {"generation_mw": periods.pg, "storage_mw": units.get("p"), "stored_mwh": units.get("stored")}
     powers["shed_mw"] = periods.pd_shed
     return (
@@ -148,19 +162,11 @@ def _by_period(grid: "Grid", day: "Schedule") -> dict[str, Any]:
 def _lines(result: dict[str, Any]) -> list[str]:
     from jaxopf.runtime.text import TERMINAL_WIDTH, table
 
-    titles = {
-        "hours": "hours",
-        "cost": "cost [$/h]",
-        "generation_mw": "gen [MW]",
-        "storage_mw": "storage [MW]",
-    }
-    titles |= {"stored_mwh": "stored [MWh]", "shed_mw": "shed [MW]"}
-    titles |= {"lowest_price": "price from", "highest_price": "to [$/MWh]"}
     names, *columns = result["periods"].values()
     rows = [
         [name, *(f"{value:z.2f}" for value in values)] for name, *values in zip(names, *columns, strict=True)
     ]
-    header = ["period", *(titles[key] for key in list(result["periods"])[1:])]
+    header = ["period", *(_TITLES[key] for key in list(result["periods"])[1:])]
     problem = f"{result['model'].upper()}-OPF of {len(names)} periods"
     return [
         f"{result['case']}: {problem} solved by {result['solver']} at iteration {result['iterations']}",

@@ -14,6 +14,8 @@ from jaxopf.errors import InputError
 
 if TYPE_CHECKING:
     from jaxopf.grid import Grid
+    from jaxopf.schedule import Schedule
+    from jaxopf.solution import Solution
     from jaxopf.terms import Term
 
 # With fewer buses than this, one solve takes much less time than XLA would spend optimizing its code.
@@ -71,12 +73,10 @@ def solve(
         else:
             found = (jaxopf.ac_opf if model == "ac" else jaxopf.dc_opf)(grid, terms=terms)
 
-    status = jaxopf.Status(int(found.status)).name.lower().replace("_", " ")
-    result: dict[str, Any] = {"case": grid.name, "model": model, "solver": solver, "status": status}
-    result |= {"converged": bool(found.converged), "iterations": int(found.iterations)}
+    result = outcome_fields(grid, model, solver, found)
     if not found.converged:
         advice = _report_failure(result, grid, terms, as_json)
-        raise InputError(f"{case}: no solution ({status} after {result['iterations']} iterations). {advice}")
+        raise InputError(f"{case}: no solution ({how_it_ended(result)}). {advice}")
     result |= _solution_fields(*jax.device_get((grid, found)))
     if terms:
         from jaxopf.solve.opf.findings import shortfalls
@@ -88,6 +88,25 @@ def solve(
     )
     if output is not None:
         jaxopf.save_matpower(grid, output, found, overwrite=overwrite)
+
+
+def outcome_fields(grid: "Grid", model: str, solver: str, found: "Solution | Schedule") -> dict[str, Any]:
+    """Return the first fields of a solve's JSON output: what was solved, and how that ended."""
+    from jaxopf.solution import status_in_words
+
+    return {
+        "case": grid.name,
+        "model": model,
+        "solver": solver,
+        "status": status_in_words(found.status),
+        "converged": bool(found.converged),
+        "iterations": int(found.iterations),
+    }
+
+
+def how_it_ended(result: dict[str, Any]) -> str:
+    """Return a phrase such as "infeasible after 12 iterations"."""
+    return f"{result['status']} after {result['iterations']} iterations"
 
 
 def _report_failure(result: dict[str, Any], grid: "Grid", terms: Sequence["Term"], as_json: bool) -> str:

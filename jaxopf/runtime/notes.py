@@ -7,6 +7,8 @@ from typing import Any, TypeVar
 
 import jax
 
+from jaxopf.tracers import is_traced
+
 T = TypeVar("T")
 
 
@@ -44,7 +46,7 @@ def pytree_with_notes(notes: str, static: tuple[str, ...] = ()) -> Callable[[typ
 
         def unflatten(aux: Any, children: Any) -> Any:
             fields = dict(zip((*static, *arrays), (*aux[1:], *children), strict=True))
-            traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(children))
+            traced = is_traced(children)
             return kind(**fields, **{notes: Notes() if traced else aux[0].notes})
 
         jax.tree_util.register_pytree_with_keys(kind, flatten, unflatten)

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,14 +11,10 @@ from jaxopf.errors import InputError, brief
 from jaxopf.grid import ARRAYS, IN_SERVICE_MASKS, Grid, require_array_name
 from jaxopf.runtime.settings import checked_setting
 from jaxopf.scenarios import LOADS, Ranges, Scenarios
+from jaxopf.tracers import is_traced
 from jaxopf.validation.checks import RANGES, in_service, invalid_entries
 from jaxopf.validation.scenarios import as_numbers
 from jaxopf.validation.source import source_of
-
-
-def is_traced(*trees: Any) -> bool:
-    """Return whether any leaf is a tracer, as it is under the caller's `jit`, `vmap` or `grad`."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
 def without_masks(ranges: Ranges) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from jaxopf.errors import InputError, InputWarning
 from jaxopf.grid import Grid
 from jaxopf.scenarios import LOADS, Ranges, Scenarios, changed_arrays
 from jaxopf.solution import Prediction, Solution
-from jaxopf.stress.bounds import is_traced
+from jaxopf.tracers import is_traced
 
 # A function from one scenario to a prediction or a solution. It takes (pd, qd), and may take other arrays of
 # the grid as keywords.

@@ -41,7 +41,6 @@ from jaxopf.stress.ascent import Options
 from jaxopf.stress.bounds import (
     between,
     into_box,
-    is_traced,
     require_ordered_limits,
     search_box,
     start_in_box,
@@ -49,6 +48,7 @@ from jaxopf.stress.bounds import (
 )
 from jaxopf.stress.predictor import Fitted, Predictor, accepted_arrays
 from jaxopf.stress.violation import objective, violation_of
+from jaxopf.tracers import is_traced
 
 SpaceName = Literal["box", "feasible-set"]
 # A scenario whose OPF fails is moved back towards its start by this many bisections. Each costs an OPF.

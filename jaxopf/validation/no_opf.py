@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxopf.grid import Grid, NoOpfReason, Topology
+from jaxopf.tracers import is_traced
 from jaxopf.validation.checks import LIMITS, crossed_limits
 from jaxopf.validation.source import source_of
 
@@ -25,7 +26,7 @@ def refusal(grid: Grid, needs_costs: bool) -> str:
     missing = _missing_costs_by_reason(grid)
     for reason in _reasons(grid.topology):
         if reason in missing:
-            if needs_costs and not _is_traced(missing[reason]) and missing[reason]:
+            if needs_costs and not is_traced(missing[reason]) and missing[reason]:
                 return reason.message
         elif reason.kind != "limits":
             return reason.message
@@ -67,17 +68,13 @@ def _is_zero(array: Array) -> Bool[Array | np.ndarray, "gen"]:
 
     NumPy does the work unless the array itself is traced, so that the answer is concrete under `jit` too.
     """
-    values = array if _is_traced(array) else np.asarray(array)
+    values = array if is_traced(array) else np.asarray(array)
     return (values == 0).all(axis=tuple(range(1, values.ndim)))
 
 
 def _currently_crossed_limits(grid: Grid) -> str:
     """Apply `crossed_limits` to the grid's current arrays. Return "" if any that it reads is traced."""
     arrays = {name: getattr(grid, name) for name in (*LIMITS, "gen_on", "branch_on")}
-    if any(map(_is_traced, arrays.values())):
+    if any(map(is_traced, arrays.values())):
         return ""
     return crossed_limits(grid.topology, jax.device_get(arrays), source_of(grid.topology))
-
-
-def _is_traced(value: object) -> bool:
-    return isinstance(value, jax.core.Tracer)

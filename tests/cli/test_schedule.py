@@ -41,6 +41,12 @@ def test_a_battery_moves_energy_to_the_peak(run):
     assert "already exists" in run(*COMMAND, "-o", "out")[2]
 
 
+def test_a_wind_farm_is_free_of_the_ramp(run):
+    """The cheap generator gives its 100 MW, and then the 60 that are left, although that is a fall of 40%."""
+    Path("day.csv").write_text("pd_30,qd_30,pmax_1\n100,0,100\n80,0,60\n")
+    assert f"Objective {1000 + 600 + 600:.2f} $" in run(*COMMAND, "--ramp", 0.1)[1]
+
+
 @pytest.mark.slow
 def test_a_day_without_a_schedule_is_explained_by_its_own_names(run):
     Path("day.csv").write_text("period,pd_30,qd_30\nnight,50,0\npeak,150,0\n")

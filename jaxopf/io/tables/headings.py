@@ -63,6 +63,7 @@ class Quantity(NamedTuple):
 PRICE_FACTOR = "price_factor"  # it multiplies a generator's whole cost, so it comes after the coefficients
 # A table of periods may also have this column, which multiplies all the case's loads, and one named period.
 LOAD_FACTOR = "load_factor"
+_WHOLE_GRID = 0  # It stands where other columns of a wide table have the id of their element.
 QUANTITIES = {
     "pd": Quantity("pd", "MW", "p"),
     "qd": Quantity("qd", "MVAr", "q"),
@@ -124,7 +125,7 @@ def _parse_heading(heading: str, over_time: bool) -> Heading | None:
     if word.removesuffix("id") in _NAME_HEADINGS + ("period",) * over_time:
         return Heading("scenario")
     if over_time and word == "loadfactor":
-        return Heading(LOAD_FACTOR, 0)  # it has an id, as each column of a wide table has
+        return Heading(LOAD_FACTOR, _WHOLE_GRID)
     # Refuse a second number: pandas renames a repeated "pd_2" to "pd_2.1", which is not bus 21.
     if re.search(r"\d[\W_]+\d", text):
         return None

@@ -32,6 +32,7 @@ from jaxopf.solve.opf.model.terms.soft_constraints import LoadShedding, SoftCons
 from jaxopf.solve.opf.model.terms.term import Term
 from jaxopf.solve.opf.multi_period import checked_horizon, ipopt_multi_period_opf, multi_period_opf
 from jaxopf.solve.opf.solvers.ipopt.solver import ipopt_missing
+from jaxopf.tracers import is_traced
 from jaxopf.validation.checks import check_values, crossed_limits
 from jaxopf.validation.no_opf import refusal
 from jaxopf.validation.source import source_of
@@ -66,7 +67,7 @@ def diagnose(
         >>> jaxopf.diagnose(grid.replace(pd=2 * grid.pd)).flaws
         ('The load is 2000 MW, and the generators in service have 1530 MW.',)
     """
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((grid, terms, hours, arrays))):
+    if is_traced(grid, terms, hours, arrays):
         raise InputError("diagnose runs on the host, not under jit, vmap or grad. Give it one scenario.")
     solve: Callable[..., Solution | Schedule]
     if hours is None and not arrays:

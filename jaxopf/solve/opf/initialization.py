@@ -240,31 +240,41 @@ def _warm_start(
     """Return the starting point for a user's `start`, or the cold one if that start failed or is not finite.
 
     If a Prediction lacks any of vm, va and qg, only its set-points are used, and a power flow gives the rest.
-    A Solution's multipliers are used too, unless the OPF is a projection, has a user's terms, or has
-    equalities besides the buses' balances. A Solution does not hold all the multipliers of those.
     """
     given: PyTree = start
     if isinstance(start, Prediction) and any(part is None for part in (start.vm, start.va, start.qg)):
         first = Prediction(start.pg, start.vg, *(problem.block(cold.x, name) for name in ("vm", "va")))
         given = power_flow_at(grid, start, first)
-    index = problem.index
-    known = {n: v for result in getattr(given, "terms", None) or () for n, v in result.variables.items()}
-    known = {n: v for n, v in known.items() if n in index.names and len(v) == len(index[n])}
-    known |= {name: getattr(given, name) for name in index.with_role("network")}
-    warm = cold._replace(x=_fill_x(problem, known, _WARM_BARRIER))
-    plain = not is_target and not problem.n_user_terms and problem.n_equalities == 2 * grid.n_bus
-    has_multipliers = jnp.array(False)
     if iterate is not None and list(map(len, iterate)) == list(map(len, cold)):
         warm, has_multipliers = _masked(problem, problem.scale(iterate)), jnp.array(True)
-    elif plain and all(getattr(given, name, None) is not None for name in DUAL):
-        has_multipliers = ~_multipliers_of_another_objective(grid, given)
-        warm = tree_where(has_multipliers, _with_multipliers(grid, problem, warm.x, given), warm)
+    else:
+        warm, has_multipliers = _iterate_from(grid, problem, given, cold, is_target)
     finite = jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(warm)]).all()
     usable = finite & (getattr(given, "converged", True) != 0)
     kind = jnp.where(
         has_multipliers, StartKind.PRIMAL_DUAL, StartKind.TARGET if is_target else StartKind.PRIMAL
     )
     return StartingPoint(tree_where(usable, warm, cold), jnp.where(usable, kind, StartKind.COLD))
+
+
+def _iterate_from(
+    grid: Grid, problem: Problem, given: PyTree, cold: PrimalDual, is_target: bool
+) -> tuple[PrimalDual, Bool[Array, ""]]:
+    """Return the iterate at a Solution or a whole Prediction, and whether it has that start's multipliers.
+
+    A Solution's multipliers are used unless the OPF is a projection, has a user's terms, or has equalities
+    besides the buses' balances. A Solution does not hold all the multipliers of those.
+    """
+    index = problem.index
+    known = {n: v for result in getattr(given, "terms", None) or () for n, v in result.variables.items()}
+    known = {n: v for n, v in known.items() if n in index.names and len(v) == len(index[n])}
+    known |= {name: getattr(given, name) for name in index.with_role("network")}
+    primal = cold._replace(x=_fill_x(problem, known, _WARM_BARRIER))
+    plain = not is_target and not problem.n_user_terms and problem.n_equalities == 2 * grid.n_bus
+    if not plain or any(getattr(given, name, None) is None for name in DUAL):
+        return primal, jnp.array(False)
+    fits = ~_multipliers_of_another_objective(grid, given)
+    return tree_where(fits, _with_multipliers(grid, problem, primal.x, given), primal), fits
 
 
 def _multipliers_of_another_objective(grid: Grid, given: Solution) -> Bool[Array, ""]:

@@ -24,6 +24,7 @@ from jaxopf.solve.opf.nlp.tracing import with_fingerprint
 from jaxopf.solve.opf.solvers.interior_point.options import InteriorPointOptions, solver_settings
 from jaxopf.solve.opf.solvers.interior_point.solver import solve_horizon_in_jax
 from jaxopf.solve.opf.solvers.ipopt.solver import IpoptOptions, solve_horizon_with_ipopt
+from jaxopf.tracers import is_traced
 from jaxopf.validation.scenarios import as_numbers, require_one_index, require_valid_entries
 
 # Ramps that bind hard make prices negative and the problem far from convex. It may then take 150 iterations.
@@ -139,14 +140,10 @@ def checked_horizon(grid: Grid, hours: ArrayLike, terms: Terms, arrays: Mapping[
     return Horizon(grid, jnp.broadcast_to(hours, count), terms)
 
 
-def _is_traced(value: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
-
-
 def _checked_array(grid: Grid, name: str, value: Any) -> Array | np.ndarray:
     """Return the values of one of the grid's arrays in each period."""
     require_array_name(name)
-    array = jnp.asarray(value, float) if _is_traced(value) else as_numbers(grid, name, value)
+    array = jnp.asarray(value, float) if is_traced(value) else as_numbers(grid, name, value)
     axis, rank = ARRAYS[name]
     if array.ndim != rank + 1 or array.shape[1] != grid.topology.sizes[axis]:
         needed = ", ".join(map(str, ("periods", *np.shape(getattr(grid, name)))))
@@ -164,7 +161,7 @@ def _checked_array(grid: Grid, name: str, value: Any) -> Array | np.ndarray:
 def _checked_hours(hours: Any) -> Array | np.ndarray:
     rule = "hours must be a number above zero, or one for each period"
     array: Array | np.ndarray
-    if _is_traced(hours):
+    if is_traced(hours):
         array = jnp.asarray(hours, float)
     elif (array := np.asarray(hours)).dtype.kind not in "iuf" or not np.all((array > 0) & (array < np.inf)):
         raise InputError(f"{rule}, not {brief(hours)}.")
@@ -189,7 +186,7 @@ def _checked_starts(grid: Grid, start: Schedule | Start, count: int) -> PeriodSt
 
 def _with_warning(schedule: Schedule) -> Schedule:
     """Warn if the schedule is known to have a storage unit that charges and discharges at once."""
-    if not _is_traced(schedule.simultaneous) and len(periods := np.flatnonzero(schedule.simultaneous)):
+    if not is_traced(schedule.simultaneous) and len(periods := np.flatnonzero(schedule.simultaneous)):
         message = (
             f"A storage unit charges and discharges at once in {len(periods)} of the periods, first in "
             f"period {periods[0]}. That wastes energy, which costs nothing where the price is at most zero. "

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxopf.solution import Solution, Status
+from jaxopf.solution import Solution, status_in_words
 
 # A row holds an iteration's largest mismatch, and its number of buses at a reactive limit.
 History = Float[Array, "iteration 2 *lane"]
@@ -44,5 +44,5 @@ def _print(history: np.ndarray, iterations: np.ndarray, status: np.ndarray) -> N
     last, rows = int(iterations), np.asarray(history)
     numbers = [*range(min(last, _ROWS - 1)), last]
     lines = [f"{k:9}  {error:15.2e}  {count:16.0f}" for k, (error, count) in zip(numbers, rows, strict=False)]
-    result = Status(int(status)).name.lower().replace("_", " ")
+    result = status_in_words(status)
     print("\n".join(["iteration  mismatch [p.u.]  buses at Q limit", *lines, f"Power flow: {result}"]))

@@ -9,7 +9,7 @@ Nothing is passed to the first copy. A chain can state a star too, as of conting
 each copy then passes on what it received.
 
 Each copy computes its own `received` and `passed` as the last rows of its equalities, so all else about a
-copy stays within its lane. Only `Links.join` and its transpose, `Links.spread`, move values between lanes.
+copy stays within its lane. Only the methods of `Links` move values between lanes.
 """
 
 from collections.abc import Callable
@@ -31,13 +31,21 @@ class Links(NamedTuple):
 
     def join(self, h: Float[Array, "equality lane"]) -> Float[Array, "equality lane"]:
         """Return the equalities with each link's residual in its `received` row, and zero in `passed`."""
-        received, passed = slice_rows(h, self.received), slice_rows(h, self.passed)
-        residual = received - self.from_previous(passed)
-        return jnp.concatenate([h[: self.received.start], residual, jnp.zeros_like(passed)])
+        residuals = self.residuals(h[self.received.start :])
+        return jnp.concatenate([h[: self.received.start], residuals, jnp.zeros_like(residuals)])
 
     def spread(self, y: Float[Array, "equality lane"]) -> Float[Array, "equality lane"]:
         """Return the multipliers with those of the `passed` rows filled in from the next copy's links."""
-        return jnp.concatenate([y[: self.passed.start], -self.from_next(slice_rows(y, self.received))])
+        return jnp.concatenate([y[: self.received.start], self.row_multipliers(slice_rows(y, self.received))])
+
+    def residuals(self, rows: Float[Array, "2*link lane"]) -> Float[Array, "link lane"]:
+        """Return each link's residual, given the `received` and then the `passed` rows."""
+        received, passed = jnp.split(rows, 2)
+        return received - self.from_previous(passed)
+
+    def row_multipliers(self, y: Float[Array, "link lane"]) -> Float[Array, "2*link lane"]:
+        """Return the multipliers of the `received` and then the `passed` rows, given those of the links."""
+        return jnp.concatenate([y, -self.from_next(y)])
 
     def from_previous(self, values: Float[Array, "row lane"]) -> Float[Array, "row lane"]:
         """Give each copy the values of the copy before it, and the first copy zeros."""

@@ -80,13 +80,17 @@ def plan_border(pattern: Pattern, n_rows: int, row: Index, position: Index, loca
     )
 
 
-def _chain(links: Links, lanes: int) -> tridiagonal.TridiagonalPlan:
+def require_few_links(links: Links) -> None:
+    """Raise if the border would not fit in memory."""
     if links.copies * len(links.received) ** 2 > _MAX_ENTRIES:
         raise InputError(
             f"{links.copies:,} periods with {len(links.received):,} links each are too many for the JAX "
             "solver, whose memory grows with the square of the links. Give Ramp `at=` for the generators "
             "whose ramps can bind, use fewer periods, or use ipopt_multi_period_opf."
         )
+
+
+def _chain(links: Links, lanes: int) -> tridiagonal.TridiagonalPlan:
     return tridiagonal.plan_tridiagonal(min(links.copies, lanes), len(links.received))
 
 
@@ -100,7 +104,7 @@ def factorize_border(
     projected = project_inverse(plan.projection, nodes, take(values, plan.of_columns))
 
     def of_p(entries: tuple[Index, Index], first_row: int, first_column: int) -> Array:
-        """Return some entries of a block of P. The rows that only pad it are those of the identity."""
+        """Return some entries of a block of P. Those that only pad it are zero."""
         is_real = np.maximum(*entries) < count
         i, j = (
             np.where(is_real, k + first, 0)
@@ -108,10 +112,9 @@ def factorize_border(
         )
         key = i * 2 * count + j
         of_l = np.where(np.isin(key, plan.local), len(plan.row) + np.searchsorted(plan.local, key), zero)
-        padding = zero + ((entries[0] == entries[1]) & (first_row == first_column))
         left, right, local = (
-            take(values, np.where(is_real, index, otherwise).astype(np.int32))
-            for index, otherwise in ((plan.factor[i], zero), (plan.factor[j], zero), (of_l, padding))
+            take(values, np.where(is_real, index, zero).astype(np.int32))
+            for index in (plan.factor[i], plan.factor[j], of_l)
         )
         return local + left * right * take(projected, plan.projection.locate(plan.column[i], plan.column[j]))
 
@@ -131,12 +134,9 @@ def solve_with_border(
     """Solve for the unknowns of the nodes, and then the multipliers of the received and passed rows."""
     b, b_border = jnp.split(b, [len(b) - 2 * len(links.received)])
     unlinked = nodes.solve_flat(b)
-    received, passed = jnp.split(
-        add_products(-b_border, plan.row, border.coupling, unlinked, plan.position), 2
-    )
-    mismatch = links.by_problem(received - links.from_previous(passed))
-    y = tridiagonal.solve(_chain(links, b.shape[-1]), border.factors, mismatch).reshape(received.shape)
-    y = jnp.concatenate([y, -links.from_next(y)])
+    residuals = links.residuals(add_products(-b_border, plan.row, border.coupling, unlinked, plan.position))
+    y = tridiagonal.solve(_chain(links, b.shape[-1]), border.factors, links.by_problem(residuals))
+    y = links.row_multipliers(y.reshape(residuals.shape))
     return jnp.concatenate(
         [nodes.solve_flat(add_products(b, plan.position, border.coupling, -y, plan.row)), y]
     )

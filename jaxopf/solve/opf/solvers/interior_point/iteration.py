@@ -94,10 +94,11 @@ def _first_iterate(
     # floor.
     if problem.strict_bounds.any():
         floor = jnp.where(problem.strict_bounds & (kind <= StartKind.COLD), 0, floor)
-    # The variables that terms add also start inside their bounds, so their factor on the floor is zero.
+    # The variables that terms add also start inside their bounds, so their factor on the floor is zero. Only
+    # in a start with multipliers, as from a Schedule, may they lie on a bound.
     factors = np.where(problem.index.mask("vm"), options.vm_slack_factor, problem.index.role_mask("network"))
     factors = problem.on_bound_rows(factors, otherwise=1)
-    floor *= jnp.where((factors == 0) & (kind == StartKind.PRIMAL_DUAL), 1, factors)  # a Schedule's are not
+    floor *= jnp.where((factors == 0) & (kind == StartKind.PRIMAL_DUAL), 1, factors)
     slack = jnp.maximum(jnp.abs(g), jnp.minimum(floor, mu / z))
 
     z = jnp.where(problem.inequality_on, jnp.maximum(z, mu / slack), 0)

@@ -40,6 +40,7 @@ from jaxopf.solve.opf.nlp.periods import (
 from jaxopf.solve.opf.nlp.postsolve import smallest_multipliers
 from jaxopf.solve.opf.nlp.problem import OpfOutcome, OptimalityError, PrimalDual, Problem
 from jaxopf.solve.opf.nlp.readout import to_differentiable_solution, to_solution
+from jaxopf.solve.opf.solvers.interior_point.border import require_few_links
 from jaxopf.solve.opf.solvers.interior_point.iteration import solve_tile
 from jaxopf.solve.opf.solvers.interior_point.options import InteriorPointOptions, SolverSettings
 from jaxopf.solve.opf.solvers.interior_point.sensitivity import solve_sensitivity
@@ -107,7 +108,9 @@ def solve_horizon_in_jax(
     """Solve the OPF of one horizon. Its periods are mapped with `vmap`, and so become the lanes of a tile."""
     build = partial(period_problem, formulation)
 
-    def solve(_: Problem, given: tuple[Horizon, PeriodStarts, SolverSettings]) -> tuple[PyTree, ...]:
+    def solve(periods: Problem, given: tuple[Horizon, PeriodStarts, SolverSettings]) -> tuple[PyTree, ...]:
+        if periods.links:
+            require_few_links(periods.links)
         (horizon, start), settings = lax.optimization_barrier(given[:2]), given[2]
 
         def solve_period(inputs: Inputs, start: PeriodStarts) -> tuple[PrimalDual, OpfOutcome, Periods]:

@@ -23,6 +23,7 @@ from jaxopf.solve.opf.nlp.postsolve import smallest_multipliers
 from jaxopf.solve.opf.nlp.problem import OpfOutcome, OptimalityError, PrimalDual, Problem, constraints
 from jaxopf.solve.opf.nlp.readout import to_solution
 from jaxopf.solve.opf.solvers.ipopt.callbacks import Callbacks
+from jaxopf.tracers import is_traced
 
 IpoptOptions = Mapping[str, str | int | float] | None
 
@@ -101,7 +102,7 @@ def solve_horizon_with_ipopt(
 
 def _checked_options(options: IpoptOptions, verbose: bool, data: PyTree, in_jax: str) -> IpoptOptions:
     """Return the user's options, or raise if Ipopt cannot run on `data`. `in_jax` names what could."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(data)):
+    if is_traced(data):
         raise InputError(f"Ipopt runs on the host, not under jit, vmap or grad. Use {in_jax} there.")
     if not isinstance(options or {}, Mapping):
         raise InputError("options must be a dict of Ipopt's own options, such as {'tol': 1e-10}.")

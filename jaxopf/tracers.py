@@ -1,0 +1,9 @@
+"""Tell whether values are known, or stand for values under a caller's `jit`, `vmap` or `grad`."""
+
+import jax
+from jaxtyping import PyTree
+
+
+def is_traced(*trees: PyTree) -> bool:
+    """Return whether any leaf is a tracer, so that the host can neither check nor print it."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
