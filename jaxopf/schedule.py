@@ -56,7 +56,7 @@ class Schedule:
 
     def __repr__(self) -> str:
         status, objective = concrete(self.status, "iu"), concrete(self.objective, "f")
-        phrases = [f"{count} periods" for count in getattr(self.hours, "shape", ())[-1:]]
+        phrases = [in_periods(count) for count in getattr(self.hours, "shape", ())[-1:]]
         if status is not None and status.ndim:
             phrases.append(f"{np.sum(status == Status.SOLVED)} of {status.size} solved")
         elif status is not None:
@@ -65,3 +65,8 @@ class Schedule:
                 phrases.append(f"objective {objective:.2f} $")
                 phrases += ["storage charges and discharges at once"] * bool(np.any(self.simultaneous))
         return f"Schedule({', '.join(phrases)})"
+
+
+def in_periods(count: int) -> str:
+    """Return a phrase such as "24 periods"."""
+    return f"{count} period{'s' * (count != 1)}"

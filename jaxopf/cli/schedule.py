@@ -1,6 +1,8 @@
 """The command `jaxopf schedule`."""
 
 import enum
+import math
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -10,7 +12,7 @@ import typer
 import jaxopf
 from jaxopf.cli import _common as cli
 from jaxopf.cli.solve import Solver, how_it_ended, outcome_fields
-from jaxopf.errors import InputError
+from jaxopf.errors import InputError, InputWarning
 
 if TYPE_CHECKING:
     from jaxopf.grid import Grid
@@ -27,8 +29,6 @@ _TITLES = {
     "storage_mw": "storage [MW]",
     "stored_mwh": "stored [MWh]",
     "shed_mw": "shed [MW]",
-    "lowest_price": "price from",
-    "highest_price": "to [$/MWh]",
 }
 
 
@@ -77,6 +77,8 @@ def schedule(
     as_json: cli.Json = False,
 ) -> None:
     """Dispatch over the periods of a table, with ramps and storage."""
+    if hours is not None and not 0 < hours < math.inf:
+        raise InputError(f"--hours must be above zero, not {hours:g}.")
     cli.configure_jax()
     from jaxopf.io.tables.periods import period_hours
     from jaxopf.io.tables.scenarios import read_scenarios
@@ -91,9 +93,15 @@ def schedule(
     )
     terms = [*own, *_batteries(grid, battery or []), *cli.parse_terms(shed, soft)]
     names, arrays = read_scenarios(tables, grid, decimal, encoding, over_time=True)
+    lengths = period_hours(names, hours)
     if ramp is not None:
         terms.append(_ramp(grid, ramp, arrays))
-    problem = {"hours": period_hours(names, hours), "terms": terms, "model": model.value, **arrays}
+        if ramp * lengths.min() > 1:
+            message = (
+                f"--ramp {ramp:g} is more than a generator's whole range in a period. For 15%, give 0.15."
+            )
+            warnings.warn(message, InputWarning, stacklevel=1)
+    problem = {"hours": lengths, "terms": terms, "model": model.value, **arrays}
     day = (jaxopf.multi_period_opf if solver == "jax" else jaxopf.ipopt_multi_period_opf)(grid, **problem)
 
     result = outcome_fields(grid, model, solver, day)
@@ -127,12 +135,18 @@ def _batteries(grid: "Grid", entries: Sequence[str]) -> list["Term"]:
     for entry in entries:
         try:
             bus, mw, mwh, *efficiency = map(float, entry.split(","))
-            if len(efficiency) > 1 or not (mw >= 0 and 0 <= mwh < float("inf")):
+            if len(efficiency) > 1:
                 raise ValueError
         except ValueError:
             raise InputError(
                 f"--battery {entry!r} needs the form BUS,MW,MWH[,EFFICIENCY], as in 3,50,200,0.9."
             ) from None
+        if not (mw >= 0 and 0 <= mwh < math.inf):
+            raise InputError(
+                f"--battery {entry!r}: its MW and MWh must be at least zero, and its MWh finite."
+            )
+        if not all(0 < share <= 1 for share in efficiency):
+            raise InputError(f"--battery {entry!r}: its efficiency must be above 0 and at most 1, as 0.9 is.")
         if (row := bus_rows_by_id(grid.topology).get(bus)) is None:  # type: ignore[call-overload]
             raise InputError(f"--battery {entry!r}: the grid has no bus {bus:.15g}. Use the case's own ids.")
         sizes = (amount / grid.base_mva for amount in (mw, mwh, mwh / 2))
@@ -161,18 +175,21 @@ def _by_period(grid: "Grid", day: "Schedule") -> dict[str, Any]:
 
 def _lines(result: dict[str, Any]) -> list[str]:
     from jaxopf.runtime.text import TERMINAL_WIDTH, table
+    from jaxopf.schedule import in_periods
 
-    names, *columns = result["periods"].values()
-    rows = [
-        [name, *(f"{value:z.2f}" for value in values)] for name, *values in zip(names, *columns, strict=True)
-    ]
-    header = ["period", *(_TITLES[key] for key in list(result["periods"])[1:])]
-    problem = f"{result['model'].upper()}-OPF of {len(names)} periods"
+    periods = result["periods"]
+    columns = {"period": periods["name"]}
+    columns |= {
+        title: [f"{value:z.2f}" for value in periods[key]] for key, title in _TITLES.items() if key in periods
+    }
+    prices = zip(periods["lowest_price"], periods["highest_price"], strict=True)
+    columns["price [$/MWh]"] = [f"{low:z.2f} to {high:z.2f}" for low, high in prices]
+    problem = f"{result['model'].upper()}-OPF of {in_periods(len(periods['name']))}"
     return [
         f"{result['case']}: {problem} solved by {result['solver']} at iteration {result['iterations']}",
         f"Objective {result['objective']:.2f} $",
         "",
-        *table([header, *rows], TERMINAL_WIDTH),
+        *table([list(columns), *zip(*columns.values(), strict=True)], TERMINAL_WIDTH),
     ]
 
 

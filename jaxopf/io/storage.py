@@ -118,7 +118,9 @@ def split_net(net: Any, source: Source) -> tuple[Any, Units]:
 def storage_term(units: Units, grid: Grid, source: Source) -> Storage:
     """Return the checked term of a source's units, on the grid that was read from the rest of it."""
     if not len(units.bus):
-        raise source.error("it has no storage unit in service. Use load_grid, and jaxopf.terms.Storage.")
+        raise source.error(
+            "it has no storage unit in service. Add one with --battery, or with terms.Storage."
+        )
     ids, rows = np.array(list(bus_rows_by_id(grid.topology).items())).T
     base = 1 if units.per_unit else grid.base_mva
     parameters = {

@@ -62,6 +62,9 @@ def test_a_day_without_a_schedule_is_explained_by_its_own_names(run):
         ("load_factor,pd_30,qd_30\n1,1,1\n", (), "Keep one of them"),
         ("load_factor\n1\n", ("--battery", "3,1,1"), "no bus 3"),
         ("load_factor\n1\n", ("--battery", "30,1"), "BUS,MW,MWH"),
+        ("load_factor\n1\n", ("--battery", "30,1,1,90"), "efficiency must be above 0 and at most 1"),
+        ("load_factor\n1\n", ("--battery", "30,-1,1"), "at least zero"),
+        ("time,pd_30\n1,1\n", (), "loads need both"),
         ("load_factor\n1\n", ("--storage",), "no storage unit"),
         ("load_factor\n1\n", ("--hours", "0"), "above zero"),
         ("time,load_factor\n46389.25,1\n46389.5,1\n", (), "unknown unit. Give --hours"),
@@ -82,10 +85,40 @@ def test_bad_input_is_refused(run, table, flags, message):
         (["2027-03-28 00:00+01:00", "2027-03-28 03:00+02:00", "2027-03-28 03:15+02:00"], [2, 0.25, 0.25]),
         (["1/2/2027 11:30 AM", "1/2/2027 12:00 PM", "1/2/2027 1:00 PM"], [0.5, 1, 1]),
         (["23:00", "24:00", "1:00"], [1, 1, 1]),
+        (["1/2/2027 23:30", "1/3/2027 0:00"], [0.5, 0.5]),
+        (["00:00-00:15", "00:15-00:30"], [0.25, 0.25]),
+        (["11 AM", "12 PM", "2 PM"], [1, 2, 2]),
+        (["6h00", "6h15"], [0.25, 0.25]),
+        (["H09", "H10"], [1, 1]),
+        (["night", "peak"], [1, 1]),
     ],
 )
 def test_the_rows_times_give_the_hours(names, hours):
     np.testing.assert_allclose(period_hours(names, None), hours)
+
+
+@pytest.mark.parametrize(
+    ("names", "message"),
+    [
+        (["06:00", "06:15", "06:3O"], "'06:3O' has no time of day"),
+        (["1/1/2025 1:00", "1/3/2025 2:00"], "is not known"),
+        (["1/1/2025 0:00", "1/2/2025 0:00"], "is not known"),
+        (["1/1/2025", "1/2/2025"], "neither a time nor a count"),
+        (["2025-01", "2025-02"], "neither a time nor a count"),
+    ],
+)
+def test_names_that_only_look_like_times_need_hours(names, message):
+    with pytest.raises(jaxopf.InputError, match=message):
+        period_hours(names, None)
+    assert period_hours(names, 24.0).tolist() == [24] * len(names)
+
+
+@pytest.mark.parametrize("heading", [None, "Time (UTC)"])
+def test_the_index_that_pandas_saves_gives_the_hours(run, heading):
+    times = pandas.date_range("2027-01-02 06:00", periods=2, freq="15min", name=heading)
+    pandas.DataFrame({"load_factor": [0.5, 1.0]}, times).to_csv("day.csv")
+    _, text, errors = run(*COMMAND, "--ramp", 15)
+    assert f"Objective {(500 + 1000) / 4:.2f} $" in text and "For 15%, give 0.15" in errors
 
 
 def test_periods_sorted_as_text_get_a_warning():

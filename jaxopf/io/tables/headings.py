@@ -21,6 +21,9 @@ from jaxopf.scenarios import LOADS
 # The headings of columns that name a row's scenario.
 _NAME_HEADINGS = ("scenario", "sample", "snapshot", "timestamp", "datetime", "time", "date", "hour")
 # The patterns below match a heading in lower case, without its spaces and punctuation.
+_PERIOD_HEADING = re.compile(
+    r"period(id)?|(date|time|datetime|timestamp|hour)(utc|gmt|local|ending|beginning)"
+)
 _ELEMENTS = {"bus": "bus", "gen": "gen(?:erator)?", "branch": "branch"}
 _MONEY = "(?:usd|eur)?(?:per)?"
 # Each unit's pattern, and the power of the base MVA by which a value is multiplied to give the Grid's.
@@ -122,7 +125,7 @@ def _parse_heading(heading: str, over_time: bool) -> Heading | None:
     """Return a column's meaning, or None if the heading is not recognized or has a wrong unit."""
     text = unicodedata.normalize("NFKC", heading[:200]).lower()
     word = re.sub(r"[\W_]", "", text.replace("%", "percent"))
-    if word.removesuffix("id") in _NAME_HEADINGS + ("period",) * over_time:
+    if word.removesuffix("id") in _NAME_HEADINGS or (over_time and _PERIOD_HEADING.fullmatch(word)):
         return Heading("scenario")
     if over_time and word == "loadfactor":
         return Heading(LOAD_FACTOR, _WHOLE_GRID)
@@ -171,6 +174,8 @@ def read_layout(path: Path, header: Row, over_time: bool = False) -> Layout:
     if ignored:
         more = f" and {len(ignored) - 5} more" if len(ignored) > 5 else ""
         message = f"{path}: ignored the columns {', '.join(ignored[:5])}{more}."
+        if over_time and not layout.labels:
+            message += " If one holds the periods' times, call it time."
         warnings.warn(message, InputWarning, stacklevel=4)
     return layout
 

@@ -100,14 +100,15 @@ def _read_file(path: Path, grid: Grid, decimal: str | None, encoding: str | None
     if table is None:
         raise InputError(
             f"{path}: no header row names the columns. Use bus, pd and qd, or pd_ID and qd_ID for each bus, "
-            "in MW and MVAr. For generators use gen with pmax in MW or price in $/MWh, or pmax_N and price_N."
-            + f" One column {LOAD_FACTOR} scales all loads."
-            * over_time
+            "in MW and MVAr: loads need both. For generators use gen with pmax in MW or price in $/MWh, or "
+            "pmax_N and price_N." + f" One column {LOAD_FACTOR} scales all loads." * over_time
         )
     header, rows, separator = table
     if not rows:
         raise InputError(f"{path}: no rows follow the header on line {header.line}. Add the scenarios.")
     axis, columns, labels = read_layout(path, header, over_time)
+    if over_time and axis is None and not header.cells[0] and all(row.cells[0] for row in rows):
+        labels = labels or [0]  # pandas writes its index under an empty heading
     if encoding is None:
         _warn_of_code_page(path, [cell for row in rows for i, cell in enumerate(row.cells) if i in labels])
     numbers = read_numbers(path, header, rows, list(columns.values()), separator, decimal)

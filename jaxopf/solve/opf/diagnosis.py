@@ -76,7 +76,7 @@ def diagnose(
         if ipopt_missing() and model in ("ac", "dc"):
             solve = ac_opf if model == "ac" else dc_opf
     else:
-        horizon = checked_horizon(grid, 1.0 if hours is None else hours, terms, arrays)
+        horizon = checked_horizon(grid, hours, terms, arrays)
         terms, grid = horizon.terms, jax.device_get(horizon.grid)
         solve = partial(_solve_horizon, hours=horizon.hours, model=model)
         periods = {f"In period {t}: ": grid_in_period(grid, t) for t in range(len(horizon.hours))}

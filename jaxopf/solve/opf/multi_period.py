@@ -35,7 +35,7 @@ def multi_period_opf(
     grid: Grid,
     start: Schedule | Start = None,
     *,
-    hours: ArrayLike = 1.0,
+    hours: ArrayLike | None = None,
     terms: Terms = (),
     model: Literal["ac", "dc"] = "ac",
     convention: Literal["matpower", "powermodels"] = "matpower",
@@ -55,7 +55,8 @@ def multi_period_opf(
         grid: What all periods have in common.
         start: A Schedule of as many periods, such as `last.shifted(1)` in a rolling horizon. It may also be
             a Solution or a Prediction, with or without a first axis of periods.
-        hours: The length of every period, or of each.
+        hours: The length of every period, or of each. The default is 1, unless `arrays` has DataFrames whose
+            index holds times. A period then lasts until the next, and the last as long as the one before.
         terms: From `jaxopf.terms`. A parameter that varies by period goes in a `ByPeriod`.
         model, convention: The flow model, and which DC model: see `dc_opf`.
         arrays: Any of the grid's arrays that vary, such as `pd`, `pmax` or `gen_on`, with the period first.
@@ -79,7 +80,7 @@ def ipopt_multi_period_opf(
     grid: Grid,
     start: Schedule | Start = None,
     *,
-    hours: ArrayLike = 1.0,
+    hours: ArrayLike | None = None,
     terms: Terms = (),
     model: Literal["ac", "dc"] = "ac",
     convention: Literal["matpower", "powermodels"] = "matpower",
@@ -97,7 +98,7 @@ def _checked_problem(
     formulation: Formulation,
     grid: Grid,
     start: Schedule | Start,
-    hours: ArrayLike,
+    hours: ArrayLike | None,
     terms: Terms,
     arrays: Mapping[str, Any],
 ) -> tuple[Horizon, PeriodStarts]:
@@ -110,13 +111,14 @@ def _checked_problem(
     return horizon._replace(terms=terms), _checked_starts(first, start, len(horizon.hours))
 
 
-def checked_horizon(grid: Grid, hours: ArrayLike, terms: Terms, arrays: Mapping[str, Any]) -> Horizon:
+def checked_horizon(grid: Grid, hours: ArrayLike | None, terms: Terms, arrays: Mapping[str, Any]) -> Horizon:
     """Return the horizon that a user's arguments describe. Raise if they disagree on its periods."""
     require_grid(grid, "A solver")
     require_float64()
     grid = checked_grid(grid)
     arrays = {name: value for name, value in arrays.items() if value is not None}
     require_one_index(arrays)
+    hours = _hours_of_index(arrays) if hours is None else hours
     arrays = {name: _checked_array(grid, name, value) for name, value in arrays.items()}
     hours, terms = _checked_hours(hours), checked_terms(terms, over_time=True)
     lengths = [(name, len(array)) for name, array in arrays.items()]
@@ -147,15 +149,34 @@ def _checked_array(grid: Grid, name: str, value: Any) -> Array | np.ndarray:
     axis, rank = ARRAYS[name]
     if array.ndim != rank + 1 or array.shape[1] != grid.topology.sizes[axis]:
         needed = ", ".join(map(str, ("periods", *np.shape(getattr(grid, name)))))
-        fix = {
-            rank: "If it does not vary, use grid.replace.",
-            rank + 2: "For several horizons, use jax.vmap.",
-        }
-        advice = fix.get(array.ndim, f"The period is the first axis, and the {axis} the second.")
+        advice = f"The period is the first axis, and the {axis} the second."
+        if array.shape == np.shape(getattr(grid, name)):
+            advice = "If it does not vary, use grid.replace."
+        elif array.ndim == rank + 2:
+            advice = "For several horizons, use jax.vmap."
         raise InputError(f"{name} has shape {array.shape}, but needs ({needed}). {advice}")
     if isinstance(array, np.ndarray):
         require_valid_entries(name, array)
     return array
+
+
+def _hours_of_index(arrays: Mapping[str, Any]) -> ArrayLike:
+    """Return the lengths of the periods by the DataFrames that have times for an index, or 1 if none has."""
+    found: dict[str, np.ndarray] = {}
+    for name, table in arrays.items():
+        if not hasattr(table, "columns"):
+            continue
+        times = getattr(table.index, "start_time", table.index)  # a PeriodIndex holds spans of time
+        if times.dtype.kind in "mM" and len(times) > 1:
+            steps = np.asarray((times[1:] - times[:-1]).total_seconds()) / 3600
+            if not (steps > 0).all():
+                raise InputError(f"The times in the index of {name} do not rise. Sort it, or give `hours`.")
+            found[name] = np.append(steps, steps[-1])
+    first = next(iter(found), "")
+    for name, hours in found.items():
+        if len(hours) == len(found[first]) and (hours != found[first]).any():
+            raise InputError(f"The times of {name} and {first} differ in their steps. Give both one index.")
+    return found.get(first, 1.0)
 
 
 def _checked_hours(hours: Any) -> Array | np.ndarray:

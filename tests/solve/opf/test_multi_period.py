@@ -5,6 +5,7 @@ from operator import itemgetter
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas
 import pytest
 
 import jaxopf
@@ -40,14 +41,16 @@ def loads(*totals):
     return np.array(totals)[:, None] * [0.0, 1.0]
 
 
+def timed(values, *minutes):
+    return pandas.DataFrame(values, pandas.Timestamp("2027-01-02") + pandas.to_timedelta(minutes, "min"))
+
+
 def on_plate(plate, pd, ramp=np.inf, hours=(1.0, 1.0, 1.0), gen_on=None, **storage):
     """Three periods of the DC model, which all share one compilation."""
     storage = {"power": 0.0, "energy": 0.0, "final": 0.0, "discharge_cost": 0.0} | storage
     links = terms.Ramp(ramp, at=[0]), terms.Storage(**storage, at=[1])
     gen_on = np.ones((3, 2)) if gen_on is None else gen_on
-    return jaxopf.multi_period_opf(
-        plate, pd=pd, gen_on=gen_on, hours=np.array(hours), terms=links, model="dc"
-    )
+    return jaxopf.multi_period_opf(plate, pd=pd, gen_on=gen_on, hours=hours, terms=links, model="dc")
 
 
 @pytest.mark.parametrize(
@@ -94,6 +97,19 @@ def test_a_ramp_and_its_price(plate):
     np.testing.assert_allclose(day.terms[0].price[:, 0], [0, 20 * 2.5, 20 * 0.5], atol=1e-3)
     np.testing.assert_allclose(day.terms[0].variables["change"][:, 0], [0, 0.4, 0.1], atol=1e-5)
     np.testing.assert_allclose(day.periods.lmp[:, 1], [10 - 20 * 2.5, 30, 30], atol=1e-3)
+
+
+def test_an_index_of_times_gives_the_hours(plate):
+    table = timed(loads(0.5, 0.5, 1.0), 0, 30, 45)
+    for indexed in (table, table.tz_localize("UTC"), table.to_period("min")):
+        np.testing.assert_allclose(on_plate(plate, indexed, hours=None).objective, 250 + 125 + 250, rtol=1e-6)
+    np.testing.assert_allclose(on_plate(plate, table).objective, 2000, rtol=1e-6)
+
+
+def test_storage_may_be_derated_below_its_first_energy(plate):
+    unit = terms.Storage(1, terms.ByPeriod([1, 0.4, 1]), initial=0.5, at=[1])
+    day = jaxopf.multi_period_opf(plate, pd=loads(0.1, 0.1, 2), terms=unit, model="dc")
+    np.testing.assert_allclose(day.terms[0].variables["stored"][1:, 0], [0.4, 0.5], atol=1e-5)
 
 
 def test_an_outage_is_no_ramp(plate):
@@ -342,6 +358,9 @@ def test_diagnose_names_the_period_and_the_limit(plate):
         ({"pd": loads(1, np.nan, 1)}, r"pd\[1, 0\] is nan"),
         ({"gen_on": np.full((3, 2), 0.5)}, "0 or 1"),
         ({"pdd": np.zeros((3, 2))}, "no array 'pdd'"),
+        ({"pd": timed(loads(1, 1, 1), 0, 30, 15)}, "index of pd do not rise"),
+        ({"pd": timed(loads(1, 1), 0, 30), "qd": timed(loads(0, 0), 0, 15)}, "qd and pd differ"),
+        ({"terms": terms.Storage(1, terms.ByPeriod([1, 1, 0.4]), 0.5, at=[0])}, "final must be at most"),
         ({"hours": 0}, "above zero"),
         ({"hours": "1h"}, "above zero"),
         ({"model": "soc"}, "no flow model"),

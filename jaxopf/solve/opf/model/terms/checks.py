@@ -62,6 +62,7 @@ def _checked(term: Term, over_time: bool) -> Term:
         known = [len(values) for values in varying if not isinstance(values, jax.core.Tracer)]
         for t in range(min(known, default=1)):
             in_period(term, t)._check_parameters()
+        term._check_ends()
     else:
         _check_method_names(type(term))
     return term

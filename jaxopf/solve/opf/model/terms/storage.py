@@ -13,7 +13,8 @@ from jaxopf.errors import InputError
 from jaxopf.physics.models import Pair
 from jaxopf.solve.opf.model.terms.checks import require_numbers, require_within
 from jaxopf.solve.opf.model.terms.elements import Element
-from jaxopf.solve.opf.model.terms.term import LIBRARY_TRAITS, Limit, Reported, Term, Variable
+from jaxopf.solve.opf.model.terms.term import LIBRARY_TRAITS, Limit, Reported, Term, Variable, in_period
+from jaxopf.tracers import is_traced
 
 # An interior-point method leaves a trace of both charge and discharge. They count as simultaneous above this
 # share of the unit's power, plus this many p.u.
@@ -83,11 +84,20 @@ class Storage(Term):
         shares = "efficiency", "charge_efficiency"
         require_within(self, shares, lambda value: (value > 0) & (value <= 1), "above 0 and at most 1")
         require_within(self, ("self_discharge",), lambda v: (v >= 0) & (v < 1), "at least 0 and below 1")
-        if not isinstance(self.energy, jax.core.Tracer):
-            fits = partial(np.greater_equal, self.energy)
-            require_within(self, ("initial", "final", "minimum"), fits, "at most `energy`, in p.u. hours,")
+        self._require_room_for("minimum")
         if (self.x is not None or self.q_loss is not None) and self.qmin is None and self.qmax is None:
             raise InputError("`x` and `q_loss` use up reactive power, so give `qmin` and `qmax` too.")
+
+    def _check_ends(self) -> None:
+        first, last = in_period(self, 0), in_period(self, -1)
+        first._require_room_for("initial")
+        last._copy_with(final=last.initial if last.final is None else last.final)._require_room_for("final")
+
+    def _require_room_for(self, name: str) -> None:
+        if not is_traced(self.energy):
+            require_within(
+                self, [name], partial(np.greater_equal, self.energy), "at most `energy`, in p.u. hours,"
+            )
 
     def _differentiable(self) -> Self:
         # A unit of size zero has no interior, so nothing determines the multipliers that price its size.

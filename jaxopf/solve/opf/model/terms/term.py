@@ -235,6 +235,9 @@ class Term(_Pytree):
 
     _traits: ClassVar[TermTraits] = TermTraits()
 
+    def _check_ends(self) -> None:
+        """Raise if the parameters do not suit the first or the last period. Some may still be `ByPeriod`."""
+
     def _check_parameters(self) -> None:
         """Raise an InputError if a user gave this term parameters that it cannot take."""
 
