@@ -18,7 +18,7 @@ from jaxopf.sparse.ordering import Pattern
 # The rows that a tile may have, all whole SIMD vectors. Small tiles are fastest, since they need the least
 # padding and fit a CPU's registers.
 _TILE_SIZES = 8, 16, 24, 32
-# But the plan grows with the cube of the tiles along one side of a block, so these are enough.
+# The plan grows with the cube of the tiles along one side of a block. Beyond this many, tiles grow instead.
 _MAX_TILES = 20
 
 

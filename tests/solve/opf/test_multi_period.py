@@ -106,6 +106,7 @@ def test_an_index_of_times_gives_the_hours(plate):
     np.testing.assert_allclose(on_plate(plate, table).objective, 2000, rtol=1e-6)
 
 
+@slow
 def test_storage_may_be_derated_below_its_first_energy(plate):
     unit = terms.Storage(1, terms.ByPeriod([1, 0.4, 1]), initial=0.5, at=[1])
     day = jaxopf.multi_period_opf(plate, pd=loads(0.1, 0.1, 2), terms=unit, model="dc")
