@@ -157,14 +157,14 @@ def verified(x: Array, b: Array, product: Array, total: Callable[[Array], Array]
 
 def is_accurate(x: Array, b: Array, product: Array, total: Callable[[Array], Array]) -> Array:
     """Return whether the residual |A x - b| is within tolerance in the 1-norm. `product` is A x."""
-    return is_small_residual(*(total(jnp.abs(vector)) for vector in (product - b, b, x)))
-
-
-def is_small_residual(residual_norm: Array, b_norm: Array, x_norm: Array) -> Array:
-    """Return `is_accurate`, given the 1-norms of A x - b, b and x."""
-    per_b, per_x = (_RESIDUAL_PER_B, _RESIDUAL_PER_X) if has_float64() else (_RESIDUAL_IN_FLOAT32,) * 2
-    excess = residual_norm - per_b * b_norm - per_x * x_norm
+    excess = total(residual_excess(jnp.abs(product - b), jnp.abs(b), jnp.abs(x)))
     return jnp.isfinite(excess) & (excess <= 0)
+
+
+def residual_excess(residual: Array, b: Array, x: Array) -> Array:
+    """Return how far |A x - b| is above its tolerance, given it, |b| and |x|: as entries, or as 1-norms."""
+    per_b, per_x = (_RESIDUAL_PER_B, _RESIDUAL_PER_X) if has_float64() else (_RESIDUAL_IN_FLOAT32,) * 2
+    return residual - (per_b * b + per_x * x)
 
 
 def zero_nonfinite(tree: Tree) -> Tree:

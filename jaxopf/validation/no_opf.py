@@ -75,6 +75,6 @@ def _is_zero(array: Array) -> Bool[Array | np.ndarray, "gen"]:
 def _currently_crossed_limits(grid: Grid) -> str:
     """Apply `crossed_limits` to the grid's current arrays. Return "" if any that it reads is traced."""
     arrays = {name: getattr(grid, name) for name in (*LIMITS, "gen_on", "branch_on")}
-    if any(map(is_traced, arrays.values())):
+    if is_traced(arrays):
         return ""
     return crossed_limits(grid.topology, jax.device_get(arrays), source_of(grid.topology))

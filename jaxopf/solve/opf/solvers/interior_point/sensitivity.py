@@ -10,14 +10,14 @@ from jaxtyping import Array, Bool, Float
 
 from jaxopf.batching.lanes import broadcast_lanes, lane_count, tree_where
 from jaxopf.batching.xla import native
-from jaxopf.solve.implicit import is_small_residual
+from jaxopf.solve.implicit import residual_excess
 from jaxopf.solve.opf.nlp import derivatives
 from jaxopf.solve.opf.nlp.problem import OpfOutcome, PrimalDual, Problem
 from jaxopf.solve.opf.solvers.interior_point import kkt
 from jaxopf.solve.opf.solvers.interior_point.options import InteriorPointOptions
 
-# A solve is finished once its residual is below this share of the right-hand side. That is far less than
-# makes a derivative acceptable, since a soft limit's penalty can dwarf all else on the right-hand side.
+# A solve is finished once its residual is below this share of the right-hand side. A derivative is
+# accepted at a far larger one, but where a soft limit's penalty dwarfs all else, it can then be 0.1% off.
 _FINISHED = 1e-10
 _MAX_REFINEMENTS = 20  # enough to get there, if each step at least halves a residual that began small
 # The second try must have this share of the first one's residual to replace it. At a degenerate optimum both
@@ -75,7 +75,8 @@ def _solve(
     def one_norm(vector: PrimalDual) -> Array:
         return problem.sum(jax.tree.map(jnp.abs, vector))
 
-    finished = _FINISHED * one_norm(wanted)
+    b_norm = one_norm(wanted)
+    finished = _FINISHED * b_norm
 
     def is_unfinished(answer: _Answer) -> Array:
         return ~(answer.accurate & (answer.error <= finished)) & (finished != 0)
@@ -90,7 +91,8 @@ def _solve(
             steps, first_norm = last.steps + 1, jnp.where(last.steps == 0, norm, last.first_norm)
             # At a degenerate optimum the answer grows too, but only by its first norm in each step.
             diverged = norm > 2 * steps * first_norm
-            answer = _Answer(v, error, ~diverged & is_small_residual(error, one_norm(wanted), norm))
+            excess = residual_excess(error, b_norm, norm)
+            answer = _Answer(v, error, ~diverged & jnp.isfinite(excess) & (excess <= 0))
             gains = (error > finished) & (2 * error < last.answer.error) & (steps < _MAX_REFINEMENTS)
             running = last.running & ((steps < options.sensitivity_refinements) | gains)
             return _Refinement(steps, tree_where(last.running, answer, last.answer), first_norm, running)
