@@ -21,6 +21,7 @@ from .io.load import load_grid as load_grid
 from .io.load import load_storage as load_storage
 from .io.matpower.write import save_matpower as save_matpower
 from .io.pandapower.results import pandapower_results as pandapower_results
+from .io.plots.contingencies import plot_contingencies as plot_contingencies
 from .io.plots.grid import plot_grid as plot_grid
 from .io.plots.schedule import plot_schedule as plot_schedule
 from .io.tables.results import result_tables as result_tables
@@ -32,9 +33,12 @@ from .schedule import Schedule as Schedule
 from .scoring.comparison import compare as compare
 from .scoring.metrics import Report as Report
 from .scoring.score import evaluate as evaluate
+from .secure_dispatch import SecureDispatch as SecureDispatch
 from .solution import Prediction as Prediction
 from .solution import Solution as Solution
 from .solution import Status as Status
+from .solve.contingencies import single_outages as single_outages
+from .solve.contingency_analysis import contingency_analysis as contingency_analysis
 from .solve.opf.api import ac_opf as ac_opf
 from .solve.opf.api import dc_opf as dc_opf
 from .solve.opf.api import ipopt_opf as ipopt_opf
@@ -44,6 +48,8 @@ from .solve.opf.api import taylor_opf as taylor_opf
 from .solve.opf.diagnosis import diagnose as diagnose
 from .solve.opf.multi_period import ipopt_multi_period_opf as ipopt_multi_period_opf
 from .solve.opf.multi_period import multi_period_opf as multi_period_opf
+from .solve.opf.security.api import ipopt_secure_opf as ipopt_secure_opf
+from .solve.opf.security.api import secure_opf as secure_opf
 from .solve.opf.solvers.interior_point.options import InteriorPointOptions as InteriorPointOptions
 from .solve.power_flow.solver import power_flow as power_flow
 from .solve.power_flow.solver import power_flow_at as power_flow_at

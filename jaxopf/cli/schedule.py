@@ -11,6 +11,7 @@ import typer
 
 import jaxopf
 from jaxopf.cli import _common as cli
+from jaxopf.cli._results import Folder, ResultFiles
 from jaxopf.cli.solve import Solver, how_it_ended, outcome_fields
 from jaxopf.errors import InputError, InputWarning
 
@@ -19,8 +20,7 @@ if TYPE_CHECKING:
     from jaxopf.schedule import Schedule
     from jaxopf.terms import Term
 
-_TABLES = "summary", "bus", "gen", "branch", "storage", "ramp"
-_PLOT = "schedule.png"
+_FILES = ResultFiles(("summary", "bus", "gen", "branch", "storage", "ramp"), "schedule.png")
 # The printed heading of each total of a period, by its key in the JSON output.
 _TITLES = {
     "hours": "hours",
@@ -65,9 +65,7 @@ def schedule(
     ] = None,
     model: Annotated[FlowModel, typer.Option(help="AC-OPF or DC-OPF.")] = FlowModel.AC,
     solver: Solver = Solver.JAX,
-    output: Annotated[
-        Path | None, typer.Option("-o", "--output", metavar="DIR", help="Write its tables and a plot there.")
-    ] = None,
+    output: Folder = None,
     overwrite: cli.Overwrite = False,
     shed: cli.Shed = None,
     soft: cli.Soft = None,
@@ -82,10 +80,8 @@ def schedule(
     cli.configure_jax()
     from jaxopf.io.tables.periods import period_hours
     from jaxopf.io.tables.scenarios import read_scenarios
-    from jaxopf.runtime.atomic import check_target
 
-    for name in [] if output is None else [output / _PLOT, *(output / f"{name}.csv" for name in _TABLES)]:
-        cli.refuse_input_as_output(check_target(name, overwrite), Path(case), *tables)
+    _FILES.check(output, overwrite, [Path(case), *tables])
     grid, *own = (
         jaxopf.load_storage(case, dc_lines=dc_lines)
         if storage
@@ -195,21 +191,7 @@ def _lines(result: dict[str, Any]) -> list[str]:
 
 def _write(folder: Path, grid: "Grid", day: "Schedule", names: Sequence[str], overwrite: bool) -> None:
     """Write the tables, with the periods' own names, and the plot."""
-    import matplotlib.pyplot as plt
-
-    from jaxopf.io.tables.spreadsheet import escape_formula
-    from jaxopf.runtime.atomic import atomic_path
-
-    tables = jaxopf.result_tables(grid, day)
-    for name in _TABLES:
-        if name not in tables:  # or an earlier run's table would pass for this one's
-            (folder / f"{name}.csv").unlink(missing_ok=True)
-            continue
-        table = tables[name].reset_index()
-        table["period"] = [escape_formula(names[t]) for t in table["period"]]
-        with atomic_path(folder / f"{name}.csv", overwrite) as path:
-            table.to_csv(path, index=False, encoding="utf-8-sig")
-    figure = jaxopf.plot_schedule(grid, day)
-    with atomic_path(folder / _PLOT, overwrite) as path:
-        figure.savefig(path, format="png")
-    plt.close(figure)
+    tables = {name: table.reset_index() for name, table in jaxopf.result_tables(grid, day).items()}
+    for table in tables.values():
+        table["period"] = [names[t] for t in table["period"]]
+    _FILES.write(folder, tables, jaxopf.plot_schedule(grid, day), overwrite)

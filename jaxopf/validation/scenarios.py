@@ -5,11 +5,13 @@ import warnings
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxopf.errors import InputError, InputWarning, brief
 from jaxopf.grid import ARRAYS, IN_SERVICE_MASKS, Grid, require_array_name
 from jaxopf.scenarios import LOADS, Scenarios, base_scenarios
+from jaxopf.tracers import is_traced
 from jaxopf.validation.checks import RANGES, in_service, invalid_entries
 from jaxopf.validation.source import source_of
 
@@ -51,6 +53,16 @@ def _checked_array(grid: Grid, name: str, value: Any, count: int | None) -> np.n
         raise InputError(f"{name} has shape {array.shape}, but needs ({needed}): {fix}.")
     require_valid_entries(name, array)
     return array > 0 if name in IN_SERVICE_MASKS else array
+
+
+def checked_values(grid: Grid, name: str, value: Any) -> jax.Array | np.ndarray:
+    """Return values for the grid's array `name`, in any shape. Known ones are checked, and put in its order."""
+    require_array_name(name)
+    if is_traced(value):
+        return jnp.asarray(value, float)
+    array = as_numbers(grid, name, value)
+    require_valid_entries(name, array)
+    return array
 
 
 def require_valid_entries(name: str, array: np.ndarray) -> None:

@@ -8,7 +8,7 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import jaxopf
-from tests.random_problems.days import DAYS, GRIDS, check_days
+from tests.random_problems import days, security
 from tests.random_problems.learning import learning_outcome
 from tests.random_problems.run import PROPERTIES, Tally, check_seed
 
@@ -26,6 +26,7 @@ def _arguments() -> argparse.Namespace:
     parser.add_argument(
         "--days", nargs="*", metavar="GRID", help="solve random days instead, on these seeds or PGLib cases"
     )
+    parser.add_argument("--secure", nargs="*", metavar="GRID", help="the same for random secure OPFs")
     parser.add_argument("--workers", type=int, default=2, help="how many seeds run at once")
     return parser.parse_args()
 
@@ -46,9 +47,15 @@ def main() -> int:
             for run in runs:
                 print(run.result()[1], flush=True)
             return int(any(run.result()[0] for run in runs))
-        if arguments.days is not None:
-            samples = list(arguments.sample)[:DAYS]
-            runs = {grid: pool.submit(check_days, grid, samples) for grid in arguments.days or GRIDS}
+        for grids, every, count, check_grid in (
+            (arguments.days, days.GRIDS, days.DAYS, days.check_days),
+            (arguments.secure, security.GRIDS, security.STUDIES, security.check_studies),
+        ):
+            if grids is None:
+                continue
+            runs = {
+                grid: pool.submit(check_grid, grid, list(arguments.sample)[:count]) for grid in grids or every
+            }
             for grid, run in runs.items():
                 print(f"{grid}: {dict(run.result()[0])}", *run.result()[1], sep="\n  ", flush=True)
             return int(any(run.result()[1] for run in runs.values()))

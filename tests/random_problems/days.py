@@ -103,7 +103,8 @@ def solved(day: Day, model: str = "ac", tol: float = 1e-6) -> jaxopf.Schedule:
 
 
 @cache
-def _structure(grid: str) -> tuple[Structure, dict | None]:
+def grid_structure(grid: str) -> tuple[Structure, dict | None]:
+    """The random structure of this seed, or that of the PGLib case of this name with its numbers."""
     if grid.isdecimal():
         return draw_structure(int(grid)), None
     case = jaxopf.load_grid(f"pglib_opf_{grid}")
@@ -113,7 +114,7 @@ def _structure(grid: str) -> tuple[Structure, dict | None]:
 
 def draw_day(grid: str, sample: int, model: str = "ac") -> Day:
     """Five periods on the random structure of this seed, or 24 on the PGLib case of this name."""
-    structure, given = _structure(grid)
+    structure, given = grid_structure(grid)
     base = draw_problem(structure, sample) if given is None else Problem(structure, sample, given)
     random, count = base.random("day"), 5 if given is None else 24
     numbers = _profiles(random, base, count, swing=_SWING if given else _NARROW_SWING)

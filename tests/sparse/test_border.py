@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from jaxopf.batching.xla import native
-from jaxopf.sparse import tridiagonal
+from jaxopf.sparse import tiled
 from jaxopf.sparse.inverse import plan_projection, project_inverse
 from jaxopf.sparse.lu import factorize_saddle
 from jaxopf.sparse.ordering import symbolic_factorization
@@ -36,7 +36,7 @@ def test_a_projected_inverse_on_a_graph_of_two_components(compiled):
 @both_plans
 def test_an_indefinite_block_tridiagonal_matrix(compiled):
     """Its blocks have 21 rows, which are padded to three tiles."""
-    random, plan = np.random.default_rng(0), tridiagonal.plan_tridiagonal(3, 21)
+    random, plan = np.random.default_rng(0), tiled.plan_tridiagonal(3, 21)
     block = np.arange(63) // 21
     dense = random.normal(size=(63, 63)) * (np.abs(block - block[:, None]) <= 1)
     dense = dense + dense.T + np.diag(random.choice([-60, 60], 63))
@@ -46,8 +46,8 @@ def test_an_indefinite_block_tridiagonal_matrix(compiled):
     b = random.normal(size=(3, 21))
 
     def solve(entries, b):
-        factors = tridiagonal.factorize(plan, entries)
-        return tridiagonal.solve(plan, factors, b), factors.positive_eigenvalues()
+        factors = tiled.factorize(plan, entries)
+        return tiled.solve(plan, factors, b), factors.positive_eigenvalues()
 
     x, positive = compiled(solve)(np.transpose(entries)[:, None], b.T[:, None])
     assert plan.tile < plan.size == 24 and positive == (np.linalg.eigvalsh(dense) > 0).sum() + 3 * 3

@@ -73,7 +73,7 @@ def plot_grid(
     values, percent = np.full(grid.n_bus, np.nan), np.full(grid.n_branch, np.nan)
     if solution is not None:
         values, percent = _colour_values(grid, solution, buses)
-    xy = _graph_layout(grid.n_bus, ends) if positions is None else _checked_positions(positions, grid.n_bus)
+    xy = bus_positions(grid, positions)
     if ax is None:
         import matplotlib.pyplot as plt
 
@@ -103,8 +103,11 @@ def _colour_values(grid: Grid, solution: Solution, buses: BusValue) -> tuple[np.
     return np.where(live, np.degrees(values) if buses == "va" else values, np.nan), 100 * larger / rating
 
 
-def _checked_positions(positions: ArrayLike, count: int) -> np.ndarray:
-    """Return the user's positions as an array of shape (count, 2), or raise an InputError."""
+def bus_positions(grid: Grid, positions: ArrayLike | None) -> np.ndarray:
+    """Return each bus's (x, y): the user's, once they are checked, or else those of the default layout."""
+    count = grid.n_bus
+    if positions is None:
+        return _graph_layout(count, np.stack([grid.topology.from_bus, grid.topology.to_bus], axis=1))
     try:
         xy = np.asarray(positions, float)
     except (TypeError, ValueError):

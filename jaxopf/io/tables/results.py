@@ -1,4 +1,4 @@
-"""Convert a Solution or a Schedule to pandas tables in MW and degrees, indexed by the case's own ids."""
+"""Convert a solver's result to pandas tables in MW and degrees, indexed by the case's own ids."""
 
 import dataclasses
 import warnings
@@ -12,6 +12,7 @@ from jaxopf.errors import InputError, InputWarning
 from jaxopf.grid import Grid, Topology, require_grid
 from jaxopf.io.powerio.powermodels import ORIGIN as POWERMODELS
 from jaxopf.schedule import Schedule
+from jaxopf.secure_dispatch import SecureDispatch
 from jaxopf.solution import PRIMAL, RESIDUALS, Solution, Status, energized_buses
 from jaxopf.validation.source import element_labels, pandapower_origin
 
@@ -41,7 +42,9 @@ TERM_COLUMNS = {
 }
 
 
-def result_tables(grid: Grid, solution: Solution | Schedule) -> dict[str, "pandas.DataFrame"]:
+def result_tables(
+    grid: Grid, solution: Solution | Schedule | SecureDispatch
+) -> dict[str, "pandas.DataFrame"]:
     """Return a Solution, or a batch of them, as the DataFrames "summary", "bus", "gen" and "branch".
 
     A column's name ends in its unit, as in `pg_mw`. Buses have their numbers from the case. Generators and
@@ -50,6 +53,7 @@ def result_tables(grid: Grid, solution: Solution | Schedule) -> dict[str, "panda
     de-energized bus, are NaN.
 
     A Schedule adds the index level "period", and the tables "storage" and "ramp" if it has those terms.
+    A SecureDispatch gives the tables of its base case, and the table "contingency".
 
     Example:
         >>> grid = jaxopf.load_grid("pglib_opf_case14_ieee")
@@ -58,13 +62,14 @@ def result_tables(grid: Grid, solution: Solution | Schedule) -> dict[str, "panda
         1.06 p.u.
     """
     require_grid(grid, "result_tables")
+    if isinstance(solution, SecureDispatch):
+        return result_tables(grid, solution.base) | {"contingency": _contingency_table(grid, solution)}
     schedule = None
     if isinstance(solution, Schedule):
         schedule = on_host(solution)
         solution = schedule.periods
     batch, solution = batch_shape(grid, solution), on_host(solution)
-    samples = len(batch) - (schedule is not None)
-    names = ["sample"] if samples == 1 else [f"sample_{level}" for level in range(samples)]
+    names = _sample_levels(len(batch) - (schedule is not None))
     levels = dict(zip([*names, "period"], batch, strict=False))
     shown = {name for columns in COLUMNS.values() for name in columns} | NOT_LISTED
     for field in dataclasses.fields(solution):
@@ -76,6 +81,25 @@ def result_tables(grid: Grid, solution: Solution | Schedule) -> dict[str, "panda
         kinds = (kind for kind in TERM_COLUMNS if len(term_rows(schedule, kind)[0]))
         tables |= {kind: _term_table(kind, grid.topology, schedule, levels) for kind in kinds}
     return tables
+
+
+def _sample_levels(count: int) -> list[str]:
+    """Return the names of the index levels for this many batch axes."""
+    return ["sample"] if count == 1 else [f"sample_{level}" for level in range(count)]
+
+
+def _contingency_table(grid: Grid, dispatch: SecureDispatch) -> "pandas.DataFrame":
+    """Build the DataFrame with a row for each contingency: its cost, and the most that it moves or sheds."""
+    batch, after = batch_shape(grid, dispatch.base), dispatch.contingencies
+    flags = on_host({"binding": dispatch.binding, "unsurvivable": dispatch.unsurvivable})
+    moved = np.abs(after.pg - dispatch.base.pg[..., None, :]).max(-1)
+    powers = {"largest_move_mw": moved, "shed_mw": None if after.pd_shed is None else after.pd_shed.sum(-1)}
+    powers["largest_overload_mva"] = None if after.rate_excess is None else after.rate_excess.max(-1)
+    numbers = {"cost": dispatch.costs} | {k: grid.base_mva * v for k, v in powers.items() if v is not None}
+    columns = {"outage": np.array(dispatch.names), **flags}
+    columns |= {name: np.where(after.converged, values, np.nan) for name, values in numbers.items()}
+    levels, count = dict(zip(_sample_levels(len(batch)), batch, strict=True)), len(dispatch.names)
+    return _frame(levels, {"contingency": np.arange(count)}, columns, count)
 
 
 def term_rows(schedule: Schedule, kind: str) -> tuple[np.ndarray, dict[str, np.ndarray]]:

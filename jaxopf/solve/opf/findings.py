@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxopf.grid import ARRAYS, Grid
 from jaxopf.schedule import Schedule
-from jaxopf.solution import Solution
+from jaxopf.solution import SOFT_LIMITS, Solution
 from jaxopf.solve.opf.model.horizon import grid_in_period
 from jaxopf.validation.source import source_of
 
@@ -114,6 +114,15 @@ def _listed(shortfalls: Shortfalls) -> list[str]:
     return [f"  {shortfall}" for shortfall in shortfalls[:MAX_LINES]] + more
 
 
+def limit_units(base_mva: float) -> dict[str, tuple[float, str, float]]:
+    """Return each kind of limit's factor from p.u. to its usual unit, that unit, and its weight in a ranking."""
+    powers = {name: (base_mva, unit, 1.0) for name, unit in (("rate", "MVA"), ("pg", "MW"), ("qg", "MVAr"))}
+    return powers | {
+        "vm": (1.0, "p.u.", VOLTAGE_WEIGHT),
+        "angle": (np.degrees(1.0), "degrees", VOLTAGE_WEIGHT),
+    }
+
+
 def shortfalls(grid: Grid, found: Solution | Schedule) -> Shortfalls:
     """Return the loads that a solution sheds and the soft limits that it violates, the largest first.
 
@@ -152,24 +161,20 @@ def _of_schedule(grid: Grid, found: Schedule) -> Iterator[tuple[float, PeriodSho
 
 def _of_solution(grid: Grid, found: Solution) -> Iterator[tuple[float, Shortfall]]:
     """Yield each shortfall of one OPF, after its size in p.u. of power."""
-    topology, base = grid.topology, grid.base_mva
+    topology, units = grid.topology, limit_units(grid.base_mva)
     # `angle_excess` has no sign, so this tells which of the two limits is violated.
     side = np.sign(found.va[topology.from_bus] - found.va[topology.to_bus] - grid.angmin + _NEGLIGIBLE / 2)
     angle_excess = None if found.angle_excess is None else side * found.angle_excess
-    kinds = [  # the array that a negative and a positive excess violates, the excess, and its factor and unit
-        ("pd", "pd", found.pd_shed, base, "MW"),
-        ("rate", "rate", found.rate_excess, base, "MVA"),
-        ("pmin", "pmax", found.pg_excess, base, "MW"),
-        ("qmin", "qmax", found.qg_excess, base, "MVAr"),
-        ("vmin", "vmax", found.vm_excess, 1.0, "p.u."),
-        ("angmin", "angmax", angle_excess, np.degrees(1.0), "degrees"),
-    ]
+    excesses = {name: getattr(found, f"{name}_excess") for name in units} | {"angle": angle_excess}
+    # The array that a negative and a positive excess violates, the excess, and its units.
+    kinds = [("pd", "pd", found.pd_shed, *units["pg"])]
+    kinds += [(*SOFT_LIMITS[name], excess, *units[name]) for name, excess in excesses.items()]  # type: ignore[misc]
     source = source_of(topology)
-    for below, above, given, factor, unit in kinds:
+    for below, above, given, factor, unit, weight in kinds:
         excess = np.asarray([] if given is None else given)
         for row in np.flatnonzero(np.abs(excess) > _NEGLIGIBLE).tolist():
             name, size = above if excess[row] > 0 else below, float(abs(excess[row]))
             shortfall = Shortfall(
                 name, row, source.element(topology, ARRAYS[name][0], row), factor * size, unit
             )
-            yield size * (1 if unit.startswith("M") else VOLTAGE_WEIGHT), shortfall
+            yield size * weight, shortfall

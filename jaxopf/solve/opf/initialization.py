@@ -57,8 +57,8 @@ _COLD_BARRIER, _WARM_BARRIER = 1, 1e-2
 _MAX_UNEXPLAINED_SHARE = 0.75
 
 
-# The arguments `start` and `iterate` of `starting_points` for a horizon, with the period first.
-PeriodStarts = tuple[Start, PrimalDual | None]
+# The arguments `start` and `iterate` of `starting_points` for linked copies, with the copy first.
+CopyStarts = tuple[Start, PrimalDual | None]
 
 
 class StartKind(enum.IntEnum):

@@ -11,21 +11,22 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxopf.errors import InputError, InputWarning, brief
-from jaxopf.grid import ARRAYS, Grid, require_array_name, require_grid, with_linear_pattern
+from jaxopf.grid import ARRAYS, Grid, require_grid, with_linear_pattern
 from jaxopf.schedule import Schedule
 from jaxopf.solve.inputs import Start, as_float, checked_grid, checked_start, require_float64, require_opf
 from jaxopf.solve.opf.api import TOL, formulation_of
-from jaxopf.solve.opf.initialization import PeriodStarts
+from jaxopf.solve.opf.initialization import CopyStarts
 from jaxopf.solve.opf.model.formulation import Formulation
 from jaxopf.solve.opf.model.horizon import Horizon, grid_in_period
 from jaxopf.solve.opf.model.terms.checks import Terms, by_period_values, checked_terms, term_label
+from jaxopf.solve.opf.nlp.periods import to_schedule
 from jaxopf.solve.opf.nlp.problem import PrimalDual
 from jaxopf.solve.opf.nlp.tracing import with_fingerprint
 from jaxopf.solve.opf.solvers.interior_point.options import InteriorPointOptions, solver_settings
-from jaxopf.solve.opf.solvers.interior_point.solver import solve_horizon_in_jax
-from jaxopf.solve.opf.solvers.ipopt.solver import IpoptOptions, solve_horizon_with_ipopt
+from jaxopf.solve.opf.solvers.interior_point.solver import solve_copies_in_jax
+from jaxopf.solve.opf.solvers.ipopt.solver import IpoptOptions, checked_options, solve_copies_with_ipopt
 from jaxopf.tracers import is_traced
-from jaxopf.validation.scenarios import as_numbers, require_one_index, require_valid_entries
+from jaxopf.validation.scenarios import checked_values, require_one_index
 
 # Ramps that bind hard make prices negative and the problem far from convex. It may then take 150 iterations.
 _MAX_ITERATIONS = 500
@@ -73,7 +74,7 @@ def multi_period_opf(
     settings = solver_settings(tol, max_iterations, False, verbose, options)
     horizon, starts = _checked_problem(formulation, grid, start, hours, terms, arrays)
     horizon = horizon._replace(terms=tuple(term._differentiable() for term in horizon.terms))
-    return _with_warning(solve_horizon_in_jax(formulation, horizon, starts, settings))
+    return _with_warning(solve_copies_in_jax(formulation, to_schedule, horizon, starts, settings))
 
 
 def ipopt_multi_period_opf(
@@ -91,7 +92,8 @@ def ipopt_multi_period_opf(
     """Solve the problem of `multi_period_opf` with Ipopt, on the host. `options` is as for `ipopt_opf`."""
     formulation = formulation_of(model, convention)
     horizon, starts = _checked_problem(formulation, grid, start, hours, terms, arrays)
-    return _with_warning(solve_horizon_with_ipopt(formulation, horizon, starts, options, verbose))
+    options = checked_options(options, verbose, (horizon, starts), "multi_period_opf")
+    return _with_warning(solve_copies_with_ipopt(formulation, to_schedule, horizon, starts, options))
 
 
 def _checked_problem(
@@ -101,7 +103,7 @@ def _checked_problem(
     hours: ArrayLike | None,
     terms: Terms,
     arrays: Mapping[str, Any],
-) -> tuple[Horizon, PeriodStarts]:
+) -> tuple[Horizon, CopyStarts]:
     horizon = checked_horizon(grid, hours, terms, arrays)
     first = grid_in_period(horizon.grid, 0)
     require_opf(dataclasses.replace(first, name=grid.name))
@@ -144,8 +146,7 @@ def checked_horizon(grid: Grid, hours: ArrayLike | None, terms: Terms, arrays: M
 
 def _checked_array(grid: Grid, name: str, value: Any) -> Array | np.ndarray:
     """Return the values of one of the grid's arrays in each period."""
-    require_array_name(name)
-    array = jnp.asarray(value, float) if is_traced(value) else as_numbers(grid, name, value)
+    array = checked_values(grid, name, value)
     axis, rank = ARRAYS[name]
     if array.ndim != rank + 1 or array.shape[1] != grid.topology.sizes[axis]:
         needed = ", ".join(map(str, ("periods", *np.shape(getattr(grid, name)))))
@@ -155,8 +156,6 @@ def _checked_array(grid: Grid, name: str, value: Any) -> Array | np.ndarray:
         elif array.ndim == rank + 2:
             advice = "For several horizons, use jax.vmap."
         raise InputError(f"{name} has shape {array.shape}, but needs ({needed}). {advice}")
-    if isinstance(array, np.ndarray):
-        require_valid_entries(name, array)
     return array
 
 
@@ -191,7 +190,7 @@ def _checked_hours(hours: Any) -> Array | np.ndarray:
     return array.astype(float)
 
 
-def _checked_starts(grid: Grid, start: Schedule | Start, count: int) -> PeriodStarts:
+def _checked_starts(grid: Grid, start: Schedule | Start, count: int) -> CopyStarts:
     """Return the start of each of `count` periods."""
     iterate = None
     if isinstance(start, Schedule):

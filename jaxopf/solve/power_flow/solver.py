@@ -104,11 +104,11 @@ def power_flow(
         True 17 MW are lost
     """
     grid = checked_grid(grid)
-    rules = Rules(_checked_q_limits(q_limits), bool(drop_islands), bool(distributed_slack), bool(verbose))
+    rules = Rules(checked_q_limits(q_limits), bool(drop_islands), bool(distributed_slack), bool(verbose))
     return solve_flow(grid, grid.pg, starting_voltages(grid, start), tol, max_iterations, rules)
 
 
-def _checked_q_limits(q_limits: object) -> QLimits:
+def checked_q_limits(q_limits: object) -> QLimits:
     """Return `q_limits` as False, True or "reversible". Raise InputError if it is traced or invalid."""
     if isinstance(q_limits, str):
         if q_limits == "reversible":
@@ -256,9 +256,18 @@ def power_flow_at(
     if not isinstance(guess, Prediction | Solution):
         raise InputError(f"The guess is a {type(guess).__name__}. Pass a jaxopf.Prediction(pg, vg).")
     given = checked_grid(grid)
-    topology, guess = given.topology, checked_start(given, guess)
+    grid, rules = (
+        with_set_points(given, checked_start(given, guess)),
+        Rules(verbose=bool(verbose), as_in_opf=True),
+    )
+    return solve_flow(grid, given.pg, starting_voltages(grid, start), tol, max_iterations, rules)
+
+
+def with_set_points(grid: Grid, guess: Prediction | Solution) -> Grid:
+    """Return the grid whose power flow, by the rules of an OPF, is that at the guess's `pg` and `vg`."""
+    topology = grid.topology
     vg = guess.vm[topology.gen_bus] if isinstance(guess, Solution) else guess.vg
-    grid = given.replace(pg=jnp.asarray(guess.pg), vg=vg)
+    grid = grid.replace(pg=jnp.asarray(guess.pg), vg=vg)
     qmin, qmax = reactive_range(grid, grid.pg)
     # A generator with no reactive range injects the one value that its limits allow.
     grid = grid.replace(qg=jnp.where(qmax > qmin, grid.qg, jnp.where(jnp.isfinite(qmin), qmin, 0)))
@@ -266,6 +275,4 @@ def power_flow_at(
         grid = grid.replace(pg=grid.pg.at[topology.dc_to_gen].set(dc_arriving(grid, grid.pg)))
     if topology.sizes["dispatchable"]:
         grid = grid.replace(qg=grid.qg.at[topology.dispatchable_gen].set(dispatchable_q(grid, grid.pg)))
-    grid = grid.replace(qmin=qmin, qmax=qmax)
-    rules = Rules(verbose=bool(verbose), as_in_opf=True)
-    return solve_flow(grid, given.pg, starting_voltages(grid, start), tol, max_iterations, rules)
+    return grid.replace(qmin=qmin, qmax=qmax)

@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxopf.batching.rows import take
 from jaxopf.grid import REFERENCE, Grid
@@ -20,7 +20,7 @@ from jaxopf.physics.energized import Energized, Islands, any_at_bus, energized
 from jaxopf.physics.equations import ByBus, cost
 from jaxopf.solution import Prediction, Solution
 from jaxopf.solve.implicit import zero_nonfinite
-from jaxopf.solve.opf.model.objectives import distance, generation_cost
+from jaxopf.solve.opf.model.objectives import cost_scale, distance, generation_cost
 from jaxopf.solve.opf.model.terms import network
 from jaxopf.solve.opf.model.terms.couplings import coupling_terms
 from jaxopf.solve.opf.model.terms.curvature import curvature_terms
@@ -29,8 +29,21 @@ from jaxopf.solve.opf.model.terms.term import Term
 
 # The target of a projection, or the operating point about which a Taylor model is expanded.
 ReferencePoint = Prediction | Solution | None
-# The name of the axis over which `vmap` builds the periods of a horizon.
-PERIOD_AXIS = "period"
+# The name of the axis over which `vmap` builds linked copies, such as the periods of a horizon.
+COPY_AXIS = "copy"
+
+
+class Weights(NamedTuple):
+    """How the costs of one state of a secure OPF count in the objective.
+
+    Attributes:
+        scale: The `Objective.scale` that all states share.
+        generation, terms: The weight of the generation cost, and of the cost of each of the terms.
+    """
+
+    scale: Float[Array, ""]
+    generation: Float[Array, ""]
+    terms: tuple[ArrayLike, ...]
 
 
 class Inputs(NamedTuple):
@@ -38,6 +51,7 @@ class Inputs(NamedTuple):
 
     Attributes:
         period, previous: If the OPF is one period of several: its own, and the one before with its grid.
+        weights: If it is one state of a secure OPF.
     """
 
     grid: Grid
@@ -45,6 +59,7 @@ class Inputs(NamedTuple):
     terms: tuple[Term, ...] = ()
     period: Period | None = None
     previous: tuple[Grid, Period] | None = None
+    weights: Weights | None = None
 
 
 class Network(NamedTuple):
@@ -70,7 +85,7 @@ class Network(NamedTuple):
 
     def in_all_periods(self, value: Array) -> Array:
         """Return the value that each period of the horizon has here, stacked. A single OPF is one period."""
-        return value[None] if self.period is None else jax.lax.all_gather(value, PERIOD_AXIS)
+        return value[None] if self.period is None else jax.lax.all_gather(value, COPY_AXIS)
 
 
 class ModelTerm(NamedTuple):
@@ -143,11 +158,13 @@ class Formulation(NamedTuple):
 
     def build(self, inputs: Inputs) -> Model:
         """Return the model of this OPF on a grid. Elements that are not energized take no part in it."""
-        grid, reference_point, user_terms, period, previous = inputs
+        grid, reference_point, user_terms, period, previous, weights = inputs
         own, live, fixed_vm = self._network(grid, period, reference_point)
         grid = own.grid
-        if reference_point is None or self.objective == "cost":
-            objective = generation_cost(grid)
+        if weights:
+            objective = generation_cost(grid, weights.scale, weights.generation)
+        elif reference_point is None or self.objective == "cost":
+            objective = generation_cost(grid, cost_scale(grid))
         else:
             objective = distance(grid, reference_point, squared=self.objective == "l2")
         if self.curvature and isinstance(reference_point, Solution):
@@ -161,7 +178,9 @@ class Formulation(NamedTuple):
             *map(ModelTerm, network_terms(grid, live, fixed_vm, user_terms)),
             *(ModelTerm(term, 1 / objective.scale) for term in objective.terms),
             *(
-                ModelTerm(term, objective.per_dollar / objective.scale, k)
+                ModelTerm(
+                    term, objective.per_dollar * (weights.terms[k] if weights else 1) / objective.scale, k
+                )
                 for k, term in enumerate(user_terms)
             ),
         ]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jaxopf.grid import ARRAYS, Grid
-from jaxopf.solve.opf.model.formulation import PERIOD_AXIS, Inputs
+from jaxopf.solve.opf.model.formulation import COPY_AXIS, Inputs
 from jaxopf.solve.opf.model.terms.elements import Period
 from jaxopf.solve.opf.model.terms.term import Term, in_period
 
@@ -40,7 +40,7 @@ class Horizon(NamedTuple):
         def of_period(t: Array, *rows: PyTree) -> PyTree:
             return function(self.inputs(t), *rows)
 
-        mapped = jax.vmap(of_period, out_axes=out_axes, axis_name=PERIOD_AXIS)
+        mapped = jax.vmap(of_period, out_axes=out_axes, axis_name=COPY_AXIS)
         return mapped(jnp.arange(len(self.hours)), *by_period)
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxopf.batching.rows import segment_sum
 from jaxopf.grid import Grid
@@ -39,12 +39,18 @@ class Objective(NamedTuple):
     per_dollar: float
 
 
-def generation_cost(grid: Grid) -> Objective:
-    """Return the cost of the active and reactive power of the generators in service, in $/h."""
-    on, scale = models.gen_in_service(grid), _typical_marginal_cost(grid)
+def cost_scale(grid: Grid) -> Float[Array, ""]:
+    """Return the `Objective.scale` of the generation cost."""
+    scale = _typical_marginal_cost(grid)
     # Whether a traced grid lacks its costs is known only at run time, where a NaN makes the solve fail.
     for missing in missing_costs(grid):
         scale = jnp.where(missing, jnp.nan, scale)
+    return scale
+
+
+def generation_cost(grid: Grid, scale: Float[Array, ""], weight: ArrayLike = 1.0) -> Objective:
+    """Return `weight` times the cost of the active and reactive power of the generators in service, in $/h."""
+    on = weight * models.gen_in_service(grid)
     terms: list[Term] = []
     for name, coefficients, lines in (("pg", grid.cost_p, grid.lines_p), ("qg", grid.cost_q, grid.lines_q)):
         terms.append(Polynomial("gen", name, on[:, None] * coefficients))

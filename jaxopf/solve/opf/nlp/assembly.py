@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxopf.solve.opf.model.formulation import PERIOD_AXIS, Model
+from jaxopf.solve.opf.model.formulation import COPY_AXIS, Model
 from jaxopf.solve.opf.model.terms.term import crossed
 from jaxopf.solve.opf.nlp import scaling
 from jaxopf.solve.opf.nlp.element_sets import LazyDict
@@ -56,7 +56,7 @@ def assemble(model: Model) -> Problem:
         by_elements.setdefault(key, []).append(one)
     positions = {name: (block.axis, index[name].start) for name, block in blocks.items()}
     inequalities = RowAllocator(np.ones(len(index.lower) + len(index.upper), bool))
-    links = _place_links(traced, equalities.size)
+    links = _place_links(traced, equalities.size, is_star=network.period is None)
     received = RowAllocator(after=links.received.start if links else 0)
     groups, element_sets, infeasible, native = [], [], [], True
     for members in by_elements.values():
@@ -71,7 +71,7 @@ def assemble(model: Model) -> Problem:
 
     always_met, never_met = _constant_inequalities(index, variables, groups, list(by_elements.values()))
     limits_on = inequalities.masks[1:]
-    # A value is always passed on. The period that receives it decides whether the link exists.
+    # A value is always passed on. The copy that receives it decides whether the link exists.
     equality_on = jnp.concatenate([*equalities.masks, *received.masks, *map(jnp.ones_like, received.masks)])
 
     def problem_for(variables: VariableData) -> Problem:
@@ -109,14 +109,17 @@ def assemble(model: Model) -> Problem:
     return scaling.with_scaled_groups(problem_for(variables.in_units_of(factors.x)), factors)
 
 
-def _place_links(traced: Sequence[TracedPart], n_equalities: int) -> Links | None:
+def _place_links(traced: Sequence[TracedPart], n_equalities: int, is_star: bool) -> Links | None:
     """Return the rows of the links, which follow the `n_equalities` so far and the terms' equations."""
     first = n_equalities + sum(len(one.trace.values.equations) * len(one.part.applies) for one in traced)
     count = sum(len(one.trace.values.received) * len(one.part.applies) for one in traced)
     if not count:
         return None
     return Links(
-        range(first, first + count), range(first + count, first + 2 * count), jax.lax.axis_size(PERIOD_AXIS)
+        range(first, first + count),
+        range(first + count, first + 2 * count),
+        jax.lax.axis_size(COPY_AXIS),
+        is_star,
     )
 
 

@@ -44,7 +44,7 @@ class ElementSet:
     """Some elements of one kind.
 
     Attributes:
-        kind: "bus", "gen", "branch", "end", or "total" for the totals of one term.
+        kind: "bus", "gen", "branch", "end", "component", or "total" for the totals of one term.
         rows: The elements' numbers among all of their kind.
         axis: What their variables and data are indexed by. It is `kind`, except that an end uses "branch",
             and that each term's totals have an axis of their own.
@@ -113,7 +113,8 @@ class ElementSet:
         """Return where each variable that the elements can read is in the vector of all variables.
 
         `blocks` gives the axis and the first row of each block of variables. An element reads the blocks on
-        its own axis and in its scope, and the voltages of the buses that it is connected to.
+        its own axis and in its scope, and the voltages of the buses that it is connected to. A generator
+        also reads those of its connected component.
         """
         maps = {
             name: IndexMap(first + self.axis_rows)
@@ -124,6 +125,10 @@ class ElementSet:
         maps |= {local_name(name): IndexMap(first + np.arange(len(self.rows))) for name, first in own.items()}
         va, vm = blocks["va"][1], blocks["vm"][1]
         if self.kind == "gen":
+            component = self.network.grid.topology.island[self.buses()[0]]
+            maps |= {
+                n: IndexMap(first + component) for n, (axis, first) in blocks.items() if axis == "component"
+            }
             return maps | {"va": IndexMap(va + self.buses()[0]), "vm": IndexMap(vm + self.buses()[0])}
         if self.axis == "branch":
             fr, to = (buses[self.rows] for buses in end_buses(self.network.grid.topology))
@@ -176,6 +181,9 @@ def parts_with_elements(network: Network, term: Term) -> Iterator[tuple[Term, El
 def _element_set(network: Network, term: Term) -> ElementSet:
     """Return the elements that a term's `on` and `at` select. Raise an InputError if these are invalid."""
     kind = getattr(term, "on", None)
+    if kind == "component" and term._traits.trusted:
+        count = int(network.grid.topology.island.max()) + 1
+        return ElementSet(network, kind, np.arange(count), kind, count)
     if kind not in ("bus", "gen", "branch", "end"):
         raise InputError(f"it is on {kind!r}. Set its `on` to 'bus', 'gen' or 'branch'.")
     axis = "branch" if kind == "end" else kind

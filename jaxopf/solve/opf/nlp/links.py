@@ -1,12 +1,10 @@
 """Linked copies: several copies of one OPF that are solved as a single problem, such as the hours of a day.
 
-Each copy has a lane, and the copies of one problem have consecutive lanes. They form a chain. A link is an
-equality between two neighbours in it:
+Each copy has a lane, and the copies of one problem have consecutive lanes. Each but the first has a parent.
+In a chain, as of periods, that is the copy before it. In a star, as of contingencies around a base case, it
+is the first copy. A link is an equality between a copy and its parent:
 
-    received(x of a copy) - passed(x of the copy before it) = 0
-
-Nothing is passed to the first copy. A chain can state a star too, as of contingencies around a base case:
-each copy then passes on what it received.
+    received(x of a copy) - passed(x of its parent) = 0
 
 Each copy computes its own `received` and `passed` as the last rows of its equalities, so all else about a
 copy stays within its lane. Only the methods of `Links` move values between lanes.
@@ -17,17 +15,28 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from jaxopf.batching.rows import row_sum
 from jaxopf.solve.opf.nlp.index_maps import slice_rows
 
 
 class Links(NamedTuple):
-    """Where the links are among a copy's equalities, and how many copies one problem has."""
+    """Where the links are among a copy's equalities, and how the copies of one problem are joined."""
 
     received: range
     passed: range
     copies: int
+    is_star: bool
+
+    @property
+    def parents(self) -> np.ndarray:
+        """The parent of each copy after the first."""
+        return np.arange(self.copies - 1) * (not self.is_star)
+
+    def is_first(self, lanes: int) -> Bool[np.ndarray, "lane"]:
+        """Return True for the lanes that hold the first copy of a problem."""
+        return np.arange(lanes) % self.copies == 0
 
     def join(self, h: Float[Array, "equality lane"]) -> Float[Array, "equality lane"]:
         """Return the equalities with each link's residual in its `received` row, and zero in `passed`."""
@@ -35,28 +44,34 @@ class Links(NamedTuple):
         return jnp.concatenate([h[: self.received.start], residuals, jnp.zeros_like(residuals)])
 
     def spread(self, y: Float[Array, "equality lane"]) -> Float[Array, "equality lane"]:
-        """Return the multipliers with those of the `passed` rows filled in from the next copy's links."""
+        """Return the multipliers with those of the `passed` rows filled in from its children's links."""
         return jnp.concatenate([y[: self.received.start], self.row_multipliers(slice_rows(y, self.received))])
 
     def residuals(self, rows: Float[Array, "2*link lane"]) -> Float[Array, "link lane"]:
         """Return each link's residual, given the `received` and then the `passed` rows."""
         received, passed = jnp.split(rows, 2)
-        return received - self.from_previous(passed)
+        return received - self.from_parent(passed)
 
     def row_multipliers(self, y: Float[Array, "link lane"]) -> Float[Array, "2*link lane"]:
         """Return the multipliers of the `received` and then the `passed` rows, given those of the links."""
-        return jnp.concatenate([y, -self.from_next(y)])
+        return jnp.concatenate([y, -self.from_children(y)])
 
-    def from_previous(self, values: Float[Array, "row lane"]) -> Float[Array, "row lane"]:
-        """Give each copy the values of the copy before it, and the first copy zeros."""
-        return self._shift(values, slice(None, -1), (1, 0))
+    def from_parent(self, values: Float[Array, "row lane"]) -> Float[Array, "row lane"]:
+        """Give each copy the values of its parent, and the first copy zeros."""
+        split = self.by_problem(values)
+        parents = split[..., :-1]
+        if self.is_star:
+            parents = jnp.broadcast_to(split[..., :1], parents.shape)
+        return jnp.pad(parents, ((0, 0), (0, 0), (1, 0))).reshape(values.shape)
 
-    def from_next(self, values: Float[Array, "row lane"]) -> Float[Array, "row lane"]:
-        """Give each copy the values of the copy after it, and the last copy zeros."""
-        return self._shift(values, slice(1, None), (0, 1))
-
-    def _shift(self, values: Array, kept: slice, padding: tuple[int, int]) -> Array:
-        return jnp.pad(self.by_problem(values)[..., kept], ((0, 0), (0, 0), padding)).reshape(values.shape)
+    def from_children(self, values: Float[Array, "row lane"]) -> Float[Array, "row lane"]:
+        """Give each copy the sum of its children's values."""
+        split = self.by_problem(values)
+        children = split[..., 1:]
+        if self.is_star:
+            children = row_sum(jnp.moveaxis(children, -1, 0))[..., None]
+        after = split.shape[-1] - children.shape[-1]
+        return jnp.pad(children, ((0, 0), (0, 0), (0, after))).reshape(values.shape)
 
     def by_problem(self, values: Float[Array, "... lane"]) -> Float[Array, "... problem copy"]:
         """Split the lanes by the problem that they belong to. A kernel may also be traced for one lane."""

@@ -93,9 +93,10 @@ def _term_result(problem: Problem, unscaled: PrimalDual, user_index: int) -> Ter
             if rows.user_index != user_index:
                 continue
             cost += sum(part.sum() for part in group.term_values(group.read(unscaled.x))[k].cost)
-            if not group.terms[k].term._traits.trusted:  # the library's terms have named fields for these
+            traits = group.terms[k].term._traits
+            if traits.reports_mu or not traits.trusted:  # most of the library's have named fields for these
                 mu += [slice_rows(unscaled.z, limit) for limit in rows.limits]
-                mu += [slice_rows(unscaled.y, equation) for equation in rows.equations]
+                mu += [slice_rows(unscaled.y, equation) for equation in rows.equations + rows.received]
             for link in rows.received[:1]:
                 elements = group.view(group.read(unscaled.x))
                 if reported := group.terms[k].term._link_report(elements, slice_rows(unscaled.y, link)):

@@ -24,8 +24,8 @@ Values = ArrayLike | Sequence[ArrayLike]  # one number for an element, or severa
 Limit = ArrayLike | None
 # "network": va, vm, pg and qg. "control": replaces the Grid's array of the same name, as a variable tap does.
 # "excess": the amount by which a soft limit is exceeded. "auxiliary": any other variable in per unit.
-# "user": a variable in an unknown unit, which the solver scales.
-VariableRole = Literal["network", "control", "excess", "auxiliary", "user"]
+# "user": a variable in an unknown unit, which the solver scales. "shared": one that many elements read.
+VariableRole = Literal["network", "control", "excess", "auxiliary", "user", "shared"]
 # A variable whose bounds are closer than this has no interior for the solver to move in, so it is fixed.
 EQUAL_LIMITS = 1e-9
 
@@ -91,6 +91,7 @@ class TermTraits(NamedTuple):
         total_multipliers: The field of a Solution that shows the multipliers of its totals, if any does.
         own_variables: Its variables have a row for each entry of `at`, and no other term can read them.
         cumulative_total: The limits of its totals are on their integrals over the horizon.
+        reports_mu: Its `TermResult` has the multipliers of its constraints and links, although it is trusted.
     """
 
     vectorized: bool = False
@@ -103,6 +104,7 @@ class TermTraits(NamedTuple):
     total_multipliers: str | None = None
     own_variables: bool = False
     cumulative_total: bool = False
+    reports_mu: bool = False
 
 
 # The usual traits of a library term. One with nonlinear limits, say, changes that trait with `_replace`.
@@ -231,7 +233,8 @@ class Term(_Pytree):
         return (self,)
 
     # What follows is not public. Each method sees all of the term's elements at once. So do the methods above
-    # if the term's traits say `vectorized`. The library's terms may also be `on` an "end" of a branch.
+    # if the term's traits say `vectorized`. The library's terms may also be `on` an "end" of a branch,
+    # or on a connected "component" of the grid.
 
     _traits: ClassVar[TermTraits] = TermTraits()
 
@@ -246,11 +249,11 @@ class Term(_Pytree):
         return self
 
     def _link_received(self, element: Element) -> Values:
-        """Return the values that must equal those passed by the period before, or zero in the first."""
+        """Return the values that must equal those passed by the parent copy, or zero in the first."""
         return ()
 
     def _link_passed(self, element: Element) -> Values:
-        """Return the values that it passes to the next period, one for each of `_link_received`."""
+        """Return the values that it passes to its children, one for each of `_link_received`."""
         return ()
 
     def _link_report(self, elements: Element, multiplier: Array) -> Reported | None:

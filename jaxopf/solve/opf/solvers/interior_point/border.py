@@ -7,9 +7,12 @@ and with the rows that it receives and passes on (see `nlp/links.py`):
     [ B  -L  ]
 
 Eliminating N leaves the dense P = L + B N^-1 B'. Its blocks are named for the rows: r for received and p for
-passed. The links of copy t are its r rows minus the p rows of copy t - 1, so their multipliers solve a
-block-tridiagonal system. That has P_rr[t] + P_pp[t - 1] on its diagonal, and -P_pr[t] below. Its cost is
-linear in the copies, and the same however many links bind.
+passed. The links of a copy are its r rows minus the p rows of its parent. Their multipliers solve a system
+whose cost is linear in the copies, and the same however many links bind:
+
+- For a chain it is block tridiagonal, with P_rr[t] + P_pp[t - 1] on its diagonal, and -P_pr[t] below.
+- For a star it is an arrow, with P_pp of the first copy and P_rr of each other on its diagonal. Its last row
+  says that the multipliers of the first copy's p rows and of all the links sum to zero.
 """
 
 from typing import NamedTuple
@@ -19,9 +22,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxopf.batching.rows import add_products, take
+from jaxopf.batching.xla import in_native_function
 from jaxopf.errors import InputError
 from jaxopf.solve.opf.nlp.links import Links
-from jaxopf.sparse import tridiagonal
+from jaxopf.sparse import tiled
 from jaxopf.sparse.inverse import ProjectionPlan, plan_projection, project_inverse
 from jaxopf.sparse.lu import LDL
 from jaxopf.sparse.ordering import Pattern
@@ -83,23 +87,38 @@ def plan_border(pattern: Pattern, n_rows: int, row: Index, position: Index, loca
 def require_few_links(links: Links) -> None:
     """Raise if the border would not fit in memory."""
     if links.copies * len(links.received) ** 2 > _MAX_ENTRIES:
+        copies, advice = (
+            "periods",
+            (
+                "Give Ramp `at=` for the generators whose ramps can bind, use fewer periods, or use "
+                "ipopt_multi_period_opf."
+            ),
+        )
+        if links.is_star:
+            copies, advice = (
+                "states",
+                "Solve once outside jit, which screens, and keep the contingencies that bind.",
+            )
         raise InputError(
-            f"{links.copies:,} periods with {len(links.received):,} links each are too many for the JAX "
-            "solver, whose memory grows with the square of the links. Give Ramp `at=` for the generators "
-            "whose ramps can bind, use fewer periods, or use ipopt_multi_period_opf."
+            f"{links.copies:,} {copies} with {len(links.received):,} links each are too many for the JAX "
+            f"solver, whose memory grows with the square of the links. {advice}"
         )
 
 
-def _chain(links: Links, lanes: int) -> tridiagonal.TridiagonalPlan:
-    return tridiagonal.plan_tridiagonal(min(links.copies, lanes), len(links.received))
+def _tiles(links: Links, lanes: int) -> tiled.TiledPlan:
+    shape = min(links.copies, lanes), len(links.received)
+    return tiled.plan_arrow(*shape, in_native_function()) if links.is_star else tiled.plan_tridiagonal(*shape)
 
 
 def factorize_border(
-    links: Links, plan: BorderPlan, nodes: LDL, values: Float[Array, "entry lane"]
+    links: Links, plan: BorderPlan, nodes: LDL, values: Float[Array, "entry lane"], regularization: Array
 ) -> BorderFactors:
-    """Form and factorize the system of the links, given the factors of N and the nonzeros of B and L."""
+    """Form and factorize the system of the links, given the factors of N and the nonzeros of B and L.
+
+    L holds the `regularization` of the r rows. A star needs it in the p rows too, since it inverts P_pp.
+    """
     count, lanes, zero = len(links.received), values.shape[-1], len(values)
-    chain = _chain(links, lanes)
+    tiles = _tiles(links, lanes)
     values = jnp.concatenate([values, jnp.zeros((1, lanes)), jnp.ones((1, lanes))])
     projected = project_inverse(plan.projection, nodes, take(values, plan.of_columns))
 
@@ -118,13 +137,18 @@ def factorize_border(
         )
         return local + left * right * take(projected, plan.projection.locate(plan.column[i], plan.column[j]))
 
-    diagonal = chain.diagonal_entries()
-    entries = [
-        of_p(diagonal, 0, 0) + links.from_previous(of_p(diagonal, count, count)),
-        -of_p(chain.lower_entries(), count, 0),
-    ]
-    factors = tridiagonal.factorize(chain, links.by_problem(jnp.concatenate(entries)))
-    negative = len(chain.pattern.level) * chain.tile - factors.positive_eigenvalues()
+    diagonal = tiles.diagonal_entries()
+    received, passed = of_p(diagonal, 0, 0), of_p(diagonal, count, count)
+    if links.is_star:
+        passed += np.equal(*diagonal)[:, None] * regularization
+        entries = jnp.where(links.is_first(lanes), passed, received)
+    else:
+        entries = jnp.concatenate(
+            [received + links.from_parent(passed), -of_p(tiles.lower_entries(), count, 0)]
+        )
+    factors = tiled.factorize(tiles, links.by_problem(entries))
+    # An arrow's last block adds negative eigenvalues of its own, so it is not counted.
+    negative = min(links.copies, lanes) * tiles.size - factors.positive_eigenvalues()
     return BorderFactors(values[: len(plan.row)], factors, jnp.repeat(negative, lanes // len(negative)))
 
 
@@ -135,8 +159,9 @@ def solve_with_border(
     b, b_border = jnp.split(b, [len(b) - 2 * len(links.received)])
     unlinked = nodes.solve_flat(b)
     residuals = links.residuals(add_products(-b_border, plan.row, border.coupling, unlinked, plan.position))
-    y = tridiagonal.solve(_chain(links, b.shape[-1]), border.factors, links.by_problem(residuals))
-    y = links.row_multipliers(y.reshape(residuals.shape))
+    receives = ~links.is_first(b.shape[-1]) if links.is_star else True
+    y = tiled.solve(_tiles(links, b.shape[-1]), border.factors, links.by_problem(residuals * receives))
+    y = links.row_multipliers(y.reshape(residuals.shape) * receives)
     return jnp.concatenate(
         [nodes.solve_flat(add_products(b, plan.position, border.coupling, -y, plan.row)), y]
     )

@@ -2,7 +2,7 @@
 
 The unknowns are the variables x, and then the multipliers y of the equalities. Each bus is a node of the
 graph, which holds its angle, its magnitude and its two prices. Each other equality is a node that holds only
-its multiplier, and is padded to four. All other variables belong to a single element, and are eliminated
+its multiplier, and is padded to four. So is a variable that many elements share. All other variables belong to a single element, and are eliminated
 first by Gaussian elimination. That is done in levels. The variables of one level share no matrix entry with
 each other, so they can all be eliminated at once. The rows of links are no nodes: see `border.py`.
 
@@ -106,14 +106,17 @@ def plan_condensation(
     n_unknowns, n_hessian = n_variables + n_equalities, count_values(groups, hessian)
     link_rows = np.arange(n_unknowns - n_link_rows, n_unknowns)
     # The unknowns of each node. n_unknowns marks padding.
-    nodes = np.full((n_equalities - n_link_rows - n_bus, 4), n_unknowns)
+    shared = np.flatnonzero(index.role_mask("shared"))
+    n_with_y = n_equalities - n_link_rows - n_bus
+    nodes = np.full((n_with_y + len(shared), 4), n_unknowns)
     nodes[:n_bus, 0], nodes[:n_bus, 1] = index["va"], index["vm"]
     nodes[:n_bus, 2:] = n_variables + np.arange(2 * n_bus).reshape(2, -1).T
-    nodes[n_bus:, 2] = n_variables + np.arange(2 * n_bus, n_equalities - n_link_rows)
+    nodes[n_bus:n_with_y, 2] = n_variables + np.arange(2 * n_bus, n_equalities - n_link_rows)
+    nodes[n_with_y:, 0] = shared
     below = triplets(groups, jacobian, "equalities").shifted(source=n_hessian, row=n_variables)
     matrix = [Triplets.join([triplets(groups, hessian, "inputs"), below, below.transposed()])]
 
-    waiting = [index[name] for name in index.names if name not in ("va", "vm")]
+    waiting = [index[name] for name in index.names if name not in ("va", "vm", *index.with_role("shared"))]
     # pg and qg go last, so that whatever is condensed onto them is summed before their pivots are inverted.
     waiting.sort(key=lambda rows: rows in (index["pg"], index["qg"]))
     levels = []

@@ -156,7 +156,9 @@ def factorize(
         # A copy may curve downwards along directions that its links forbid. Each such direction takes a
         # positive eigenvalue from the copy, and gives the links' system a negative one.
         entries = _sum_entries(len(plan.border.row) + len(plan.border.local), plan.border_sums, values)
-        border = factorize_border(problem.links, plan.border, factors, entries)
+        border = factorize_border(
+            problem.links, plan.border, factors, entries, _EQUATION_REG_FACTOR * dual_reg
+        )
         missing = problem.sum(missing) - border.negative
     return FactorizedKkt(first, hessian, z_over_slack, plan, levels, factors, border, missing == 0)
 

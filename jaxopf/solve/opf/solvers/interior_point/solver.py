@@ -19,24 +19,23 @@ from jaxopf.batching.lanes import (
     tree_where,
 )
 from jaxopf.grid import Grid, Topology
-from jaxopf.schedule import Schedule
 from jaxopf.solution import Solution, Status
 from jaxopf.solve.graph import bus_pattern
 from jaxopf.solve.implicit import Implicit
 from jaxopf.solve.inputs import Start
-from jaxopf.solve.opf.initialization import PeriodStarts, StartingPoint, starting_points
+from jaxopf.solve.opf.initialization import CopyStarts, StartingPoint, starting_points
 from jaxopf.solve.opf.model.formulation import Formulation, Inputs
-from jaxopf.solve.opf.model.horizon import Horizon
 from jaxopf.solve.opf.nlp.assembly import assemble
+from jaxopf.solve.opf.nlp.copies import (
+    Copies,
+    CopyResults,
+    Finish,
+    copy_problem,
+    read_copy,
+    read_differentiably,
+)
 from jaxopf.solve.opf.nlp.kinks import on_kink
 from jaxopf.solve.opf.nlp.optimality import kkt_residual
-from jaxopf.solve.opf.nlp.periods import (
-    Periods,
-    period_problem,
-    read_differentiably,
-    read_period,
-    to_schedule,
-)
 from jaxopf.solve.opf.nlp.postsolve import smallest_multipliers
 from jaxopf.solve.opf.nlp.problem import OpfOutcome, OptimalityError, PrimalDual, Problem
 from jaxopf.solve.opf.nlp.readout import to_differentiable_solution, to_solution
@@ -101,41 +100,41 @@ def solve_in_jax(
     return solver(inputs, lax.stop_gradient((inputs.grid, start, settings)))
 
 
-@partial(jax.jit, static_argnums=0)
-def solve_horizon_in_jax(
-    formulation: Formulation, horizon: Horizon, start: PeriodStarts, settings: SolverSettings
-) -> Schedule:
-    """Solve the OPF of one horizon. Its periods are mapped with `vmap`, and so become the lanes of a tile."""
-    build = partial(period_problem, formulation)
+@partial(jax.jit, static_argnums=(0, 1))
+def solve_copies_in_jax(
+    formulation: Formulation, finish: Finish, copies: Copies, start: CopyStarts, settings: SolverSettings
+) -> PyTree:
+    """Solve linked copies of an OPF. They are mapped with `vmap`, and so become the lanes of a tile."""
+    build = partial(copy_problem, formulation)
 
-    def solve(periods: Problem, given: tuple[Horizon, PeriodStarts, SolverSettings]) -> tuple[PyTree, ...]:
-        if periods.links:
-            require_few_links(periods.links)
-        (horizon, start), settings = lax.optimization_barrier(given[:2]), given[2]
+    def solve(whole: Problem, given: tuple[Copies, CopyStarts, SolverSettings]) -> tuple[PyTree, ...]:
+        if whole.links:
+            require_few_links(whole.links)
+        (copies, start), settings = lax.optimization_barrier(given[:2]), given[2]
 
-        def solve_period(inputs: Inputs, start: PeriodStarts) -> tuple[PrimalDual, OpfOutcome, Periods]:
-            problem = build(inputs)  # built again within this `vmap`, so that the periods share what they can
+        def solve_copy(inputs: Inputs, start: CopyStarts) -> tuple[PrimalDual, OpfOutcome, CopyResults]:
+            problem = build(inputs)  # built again within this `vmap`, so that the copies share what they can
             points = starting_points(formulation, inputs.grid, problem, *start)
             iterate, outcome = smallest_multipliers(problem, *_solve_with_restarts(problem, points, settings))
-            return iterate, outcome, read_period(problem, iterate, outcome)
+            return iterate, outcome, read_copy(problem, iterate, outcome)
 
-        return horizon.map(solve_period, start, out_axes=(-1, -1, 0))
+        return copies.map(solve_copy, start, out_axes=(-1, -1, 0))
 
     solver = Implicit(
-        build=lambda horizon: horizon.map(build, out_axes=-1),
+        build=lambda copies: copies.map(build, out_axes=-1),
         solve=solve,
         residual=kkt_residual,
         read_solution=read_differentiably,
         linear_solve=jax.vmap(partial(_linear_solve, options=settings.options), in_axes=-1, out_axes=-1),
-        finish=partial(to_schedule, formulation),
+        finish=partial(finish, formulation),
     )
-    return solver(horizon, lax.stop_gradient((horizon, start, settings)))
+    return solver(copies, lax.stop_gradient((copies, start, settings)))
 
 
 def _linear_solve(
     problem: Problem, iterate: PrimalDual, outcome: OpfOutcome, b: PrimalDual, options: InteriorPointOptions
 ) -> PrimalDual:
-    """Return `solve_sensitivity` for one scenario or one period."""
+    """Return `solve_sensitivity` for one scenario or one copy."""
     width = tile_width(problem.topology, problem.copies)
     solve = lanewise(solve_sensitivity, width, b if problem.native else None, problem.copies)
     return solve(problem, iterate, outcome, b, options)

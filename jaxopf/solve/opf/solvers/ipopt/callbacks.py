@@ -1,6 +1,6 @@
 """A Problem as the callbacks that cyipopt needs, with exact sparse derivatives from JAX.
 
-The problem is one scenario, or the periods of a horizon as lanes. Ipopt gets every array flattened.
+The problem is one scenario, or linked copies as lanes. Ipopt gets every array flattened.
 """
 
 import math
@@ -59,19 +59,23 @@ def _hessian(problem: Problem, x: Array, multipliers: Array, weight: Array) -> t
     return _flatten(derivatives.lagrangian_hessian(problem, iterate, weight))
 
 
+def _in_lanes(entries: Triplets, lanes: int, of_columns: np.ndarray, of_rows: np.ndarray) -> Triplets:
+    """Return the entries of one lane's matrix for each pair of these lanes, as indices of flattened arrays."""
+    source, row, column = (index[:, None] * lanes for index in entries[:3])
+    indices = source + of_columns, row + of_rows, column + of_columns
+    return Triplets._make([*map(np.ravel, indices), np.repeat(entries.sign, len(of_rows))])
+
+
 def _in_every_lane(entries: Triplets, lanes: int) -> Triplets:
-    """Return the entries of one lane's matrix for all lanes, with the indices of flattened arrays."""
-    indices = ((index[:, None] * lanes + np.arange(lanes)).ravel() for index in entries[:3])
-    return Triplets._make([*indices, np.repeat(entries.sign, lanes)])
+    return _in_lanes(entries, lanes, np.arange(lanes), np.arange(lanes))
 
 
 def _joined(jacobian: Triplets, links: Links) -> Triplets:
-    """Return the Jacobian of `links.join`: what a lane passes on is subtracted in the next lane's link."""
-    row, lane = np.divmod(jacobian.row, links.copies)
-    passed = (links.passed.start <= row) & (row < links.passed.stop)
-    moved = jacobian.row + passed * (1 - len(links.received) * links.copies)
-    joined = jacobian._replace(row=moved, sign=np.where(passed, -1, 1) * jacobian.sign)
-    return joined.where(~passed | (lane < links.copies - 1))
+    """Return the Jacobian of `links.join`, given one lane's. What a lane passes on, its children subtract."""
+    is_passed = (links.passed.start <= jacobian.row) & (jacobian.row < links.passed.stop)
+    passed = jacobian._replace(sign=-jacobian.sign).where(is_passed).shifted(row=-len(links.received))
+    own = _in_every_lane(jacobian.where(~is_passed), links.copies)
+    return Triplets.join([own, _in_lanes(passed, links.copies, links.parents, np.arange(1, links.copies))])
 
 
 class _MergedTriplets:
@@ -105,9 +109,9 @@ class Callbacks:
         groups, lanes = [group.index for group in problem.groups], math.prod(x.shape[1:])
 
         _, values, (equalities, inequalities) = _gradient_and_jacobian(problem, x)
-        jacobian = _in_every_lane(jacobian_triplets(groups, equalities, inequalities, n_equalities), lanes)
+        jacobian = jacobian_triplets(groups, equalities, inequalities, n_equalities)
+        jacobian = _joined(jacobian, problem.links) if problem.links else _in_every_lane(jacobian, lanes)
         if problem.links:
-            jacobian = _joined(jacobian, problem.links)
             self._hide_constant_equalities(jacobian, x)
         self._jacobian = _MergedTriplets(jacobian.where(self.shown.flat[jacobian.row]), len(values))
 

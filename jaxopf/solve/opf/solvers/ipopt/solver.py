@@ -9,16 +9,14 @@ from jaxtyping import Array, PyTree
 
 from jaxopf.batching.lanes import lanewise
 from jaxopf.errors import InputError
-from jaxopf.schedule import Schedule
 from jaxopf.solution import Solution, Status
 from jaxopf.solve.inputs import Start
-from jaxopf.solve.opf.initialization import PeriodStarts, StartingPoint, StartKind, starting_points
+from jaxopf.solve.opf.initialization import CopyStarts, StartingPoint, StartKind, starting_points
 from jaxopf.solve.opf.model.formulation import Formulation, Inputs
-from jaxopf.solve.opf.model.horizon import Horizon
 from jaxopf.solve.opf.nlp.assembly import assemble
+from jaxopf.solve.opf.nlp.copies import Copies, CopyResults, Finish, read_copy
 from jaxopf.solve.opf.nlp.derivatives import first_derivatives, lagrangian_gradient
 from jaxopf.solve.opf.nlp.optimality import optimality_error
-from jaxopf.solve.opf.nlp.periods import Periods, read_period, to_schedule
 from jaxopf.solve.opf.nlp.postsolve import smallest_multipliers
 from jaxopf.solve.opf.nlp.problem import OpfOutcome, OptimalityError, PrimalDual, Problem, constraints
 from jaxopf.solve.opf.nlp.readout import to_solution
@@ -86,21 +84,22 @@ def solve_with_ipopt(
     formulation: Formulation, inputs: Inputs, start: Start, options: IpoptOptions, verbose: bool
 ) -> Solution:
     """Solve one scenario's OPF."""
-    options = _checked_options(options, verbose, (inputs, start), "ac_opf, dc_opf or project")
+    options = checked_options(options, verbose, (inputs, start), "ac_opf, dc_opf or project")
     problem, points = _prepare(formulation, inputs, start)
     return _finish(formulation, Inputs(inputs.grid), problem, *_solve_with_restarts(problem, points, options))
 
 
-def solve_horizon_with_ipopt(
-    formulation: Formulation, horizon: Horizon, start: PeriodStarts, options: IpoptOptions, verbose: bool
-) -> Schedule:
-    """Solve the OPF of one horizon, as a single nonlinear program."""
-    options = _checked_options(options, verbose, (horizon, start), "multi_period_opf")
-    problem, points = _prepare_horizon(formulation, horizon, start)
-    return _finish_horizon(formulation, horizon, problem, *_solve_with_restarts(problem, points, options))
+def solve_copies_with_ipopt(
+    formulation: Formulation, finish: Finish, copies: Copies, start: CopyStarts, options: IpoptOptions
+) -> PyTree:
+    """Solve linked copies of an OPF as a single nonlinear program, with the result of `checked_options`."""
+    problem, points = _prepare_copies(formulation, copies, start)
+    return _finish_copies(
+        formulation, finish, copies, problem, *_solve_with_restarts(problem, points, options)
+    )
 
 
-def _checked_options(options: IpoptOptions, verbose: bool, data: PyTree, in_jax: str) -> IpoptOptions:
+def checked_options(options: IpoptOptions, verbose: bool, data: PyTree, in_jax: str) -> IpoptOptions:
     """Return the user's options, or raise if Ipopt cannot run on `data`. `in_jax` names what could."""
     if is_traced(data):
         raise InputError(f"Ipopt runs on the host, not under jit, vmap or grad. Use {in_jax} there.")
@@ -208,23 +207,23 @@ def _finish(
 
 
 @partial(jax.jit, static_argnums=0)
-def _prepare_horizon(
-    formulation: Formulation, horizon: Horizon, start: PeriodStarts
+def _prepare_copies(
+    formulation: Formulation, copies: Copies, start: CopyStarts
 ) -> tuple[Problem, list[StartingPoint]]:
-    """Return `_prepare` of each period, as lanes."""
-    return horizon.map(lambda inputs, start: _prepare(formulation, inputs, *start), start, out_axes=-1)
+    """Return `_prepare` of each copy, as lanes."""
+    return copies.map(lambda inputs, start: _prepare(formulation, inputs, *start), start, out_axes=-1)
 
 
-@partial(jax.jit, static_argnums=0)
-def _finish_horizon(
-    formulation: Formulation, horizon: Horizon, problem: Problem, iterate: PrimalDual, outcome: OpfOutcome
-) -> Schedule:
-    """Return the Schedule at Ipopt's last iterate."""
+@partial(jax.jit, static_argnums=(0, 1))
+def _finish_copies(
+    formulation: Formulation, finish: Finish, copies: Copies, problem: Problem, *result: PyTree
+) -> PyTree:
+    """Return what `finish` makes of Ipopt's last iterate and its outcome."""
 
-    def read(problem: Problem, *result: PyTree) -> Periods:
-        return read_period(problem, *smallest_multipliers(problem, *result))
+    def read(problem: Problem, *result: PyTree) -> CopyResults:
+        return read_copy(problem, *smallest_multipliers(problem, *result))
 
-    return to_schedule(formulation, horizon, jax.vmap(read, in_axes=-1)(problem, iterate, outcome))
+    return finish(formulation, copies, jax.vmap(read, in_axes=-1)(problem, *result))
 
 
 @jax.jit

@@ -1,0 +1,58 @@
+"""Draw the contingencies that bind a secure dispatch: where they are, and what they cost."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxopf.errors import InputError
+from jaxopf.grid import Grid, require_grid
+from jaxopf.io.plots.grid import bus_positions, plot_grid
+from jaxopf.io.tables.results import batch_shape, on_host
+from jaxopf.secure_dispatch import SecureDispatch, in_contingencies
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MAX_SHOWN = 15  # more marks would hide the grid, and more bars could not be read
+_COLOUR = "C0"
+_MARK = {"boxstyle": "circle,pad=0.2", "facecolor": _COLOUR, "edgecolor": "white"}
+
+
+def plot_contingencies(
+    grid: Grid, dispatch: SecureDispatch, *, positions: ArrayLike | None = None
+) -> "Figure":
+    """Draw the base case of a secure dispatch with its binding outages marked, beside a bar for each cost.
+
+    Only the 15 that cost most are shown. `positions` is as for `plot_grid`.
+    """
+    require_grid(grid, "plot_contingencies")
+    if not isinstance(dispatch, SecureDispatch) or batch_shape(grid, dispatch.base):
+        raise InputError(
+            "plot_contingencies draws one SecureDispatch, as secure_opf returns it without vmap."
+        )
+    if not dispatch.converged:
+        raise InputError("The dispatch has not converged. If some contingencies are unsurvivable, skip them.")
+    import matplotlib.pyplot as plt
+
+    costs, binding = on_host((dispatch.costs, dispatch.binding))
+    shown = [k for k in np.argsort(-costs, kind="stable").tolist() if binding[k]][:_MAX_SHOWN]
+    figure, (network, bars) = plt.subplots(1, 2, figsize=(13, 5.5), width_ratios=(2, 1), layout="constrained")
+    xy, topology = bus_positions(grid, positions), grid.topology
+    plot_grid(grid, dispatch.base, buses="lmp", positions=xy, ax=network)
+    places = {"branch": (xy[topology.from_bus] + xy[topology.to_bus]) / 2, "gen": xy[topology.gen_bus]}
+    marks: dict[tuple[float, float], list[str]] = {}  # parallel branches, and generators at a bus, share one
+    for rank, k in enumerate(shown, 1):
+        for axis, row in dispatch._lost[k]:
+            marks.setdefault(tuple(places[axis][row]), []).append(str(rank))
+    for (x, y), ranks in marks.items():
+        network.text(x, y, ",".join(ranks), color="white", ha="center", va="center", bbox=_MARK, zorder=5)
+
+    bars.bar_label(bars.barh(range(len(shown)), costs[shown], color=_COLOUR), fmt="{:,.0f}", padding=2)
+    labels = [f"{rank}. {dispatch.names[k]}" for rank, k in enumerate(shown, 1)]
+    bars.set_yticks(range(len(shown)), labels, parse_math=False)
+    bars.set(xlabel=r"Its part of the price of security, \$/h", ylim=(max(len(shown), 5) - 0.5, -0.5))
+    bars.margins(x=0.2)
+    bars.set_title(f"{binding.sum()} binding, of {in_contingencies(len(costs))}", fontsize=11)
+    bars.spines[["top", "right"]].set_visible(False)
+    return figure

@@ -1,0 +1,191 @@
+"""Contingencies as a batch of scenarios: the single outages of a grid, a user's own, and their names."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from jaxopf.batching.chunks import count_rows
+from jaxopf.errors import InputError, InputWarning
+from jaxopf.grid import ARRAYS, IN_SERVICE_MASKS, Grid, require_grid
+from jaxopf.secure_dispatch import Lost
+from jaxopf.tracers import is_traced
+from jaxopf.validation.checks import in_service
+from jaxopf.validation.scenarios import checked_values, require_one_index
+from jaxopf.validation.source import source_of
+
+Contingencies = dict[str, Array | np.ndarray]
+Selection = Sequence[int] | np.ndarray | None
+_MAX_NAMED = 3  # the most elements in the name of one contingency
+
+
+def single_outages(
+    grid: Grid, *, branches: Selection = None, generators: Selection = None
+) -> dict[str, np.ndarray]:
+    """Return the masks `branch_on` and `gen_on` with a row for each outage of one element, branches first.
+
+    Pass them on as `**outages` to `secure_opf` or `contingency_analysis`.
+
+    Args:
+        branches, generators: The rows of those that go out, from 0, or a mask. `[]` is none, and the default
+            is all that are in service. A DC line counts as one generator, and a dispatchable load as none.
+
+    Example:
+        >>> grid = jaxopf.load_grid("pglib_opf_case5_pjm")
+        >>> print(jaxopf.single_outages(grid, branches=[0, 2], generators=[])["branch_on"].astype(int))
+        [[0 1 1 1 1 1]
+         [1 1 0 1 1 1]]
+    """
+    require_grid(grid, "single_outages")
+    topology, masks = grid.topology, {name: getattr(grid, name) for name in IN_SERVICE_MASKS}
+    if is_traced(masks):
+        raise InputError(
+            "The outages of a traced grid are not known. Call single_outages outside jit, and pass them."
+        )
+    masks = {name: np.asarray(mask) > 0 for name, mask in masks.items()}
+    on = in_service(topology, masks)
+    is_plant = ~np.isin(np.arange(grid.n_gen), [*topology.dc_to_gen, *topology.dispatchable_gen])
+    out = _rows("branches", branches, on["branch"]), _rows("generators", generators, on["gen"] & is_plant)
+    outages = {name: np.tile(mask, (sum(map(len, out)), 1)) for name, mask in masks.items()}
+    outages["branch_on"][np.arange(len(out[0])), out[0]] = False
+    outages["gen_on"][len(out[0]) + np.arange(len(out[1])), out[1]] = False
+    return outages
+
+
+def _rows(what: str, selection: Selection, default: np.ndarray) -> np.ndarray:
+    """Return the rows that a user's list or mask selects, or else those of the mask `default`."""
+    rows, size = np.atleast_1d(default if selection is None else selection), len(default)
+    if rows.dtype == bool and rows.shape == (size,):
+        return np.flatnonzero(rows)
+    if rows.ndim > 1 or (len(rows) and (rows.dtype.kind not in "iu" or rows.min() < 0 or rows.max() >= size)):
+        raise InputError(
+            f"{what} must hold rows from 0 to {size - 1}, or be a mask of {size} booleans. Give [] for none. A "
+            "row is a position in the grid's arrays, not the file's own number."
+        )
+    if len(np.unique(rows)) < len(rows):
+        raise InputError(f"{what} lists a row twice. If it is a mask, give it as booleans.")
+    return rows.astype(int)
+
+
+def checked_contingencies(grid: Grid, given: Mapping[str, Any]) -> Contingencies:
+    """Return a user's arrays with a row for each contingency.
+
+    An array of the grid's own shape holds after every contingency. If all do, the contingencies are the
+    `single_outages`. A mask that equals the grid's in every row is left out, so that the rows can share it.
+    """
+    given = {name: value for name, value in given.items() if value is not None}
+    require_one_index(given)
+    arrays = {name: _checked_array(grid, name, value) for name, value in given.items()}
+    counts = {name: len(array) for name, array in arrays.items() if array.ndim > ARRAYS[name][1]}
+    if not counts:
+        arrays |= single_outages(grid)
+        counts = {"branch_on": len(arrays["branch_on"])}
+    (first, count), *others = counts.items()
+    for name, length in others:
+        if length != count:
+            raise InputError(
+                f"{first} has {count} contingencies, but {name} has {length}. Give each a row for each."
+            )
+    if not count:
+        raise InputError(
+            f"There are no contingencies: {first} has no rows. Without any, use ac_opf or power_flow."
+        )
+    for name in arrays.keys() & set(IN_SERVICE_MASKS):
+        if not is_traced((arrays[name], getattr(grid, name))):
+            _warn_if_switched_on(grid, name, np.asarray(arrays[name]))
+            if len(counts) > 1 and name != first and (arrays[name] == np.asarray(getattr(grid, name))).all():
+                del arrays[name]
+    return {
+        name: (jnp if is_traced(array) else np).broadcast_to(array, (count, *array.shape[-ARRAYS[name][1] :]))
+        for name, array in arrays.items()
+    }
+
+
+def _checked_array(grid: Grid, name: str, value: ArrayLike) -> Array | np.ndarray:
+    """Return the values of one of the grid's arrays after all contingencies, or after each."""
+    array, own, (axis, rank) = checked_values(grid, name, value), np.shape(getattr(grid, name)), ARRAYS[name]
+    if not array.ndim and name not in IN_SERVICE_MASKS:
+        array = array + np.zeros(own)
+    ranks = (rank + 1,) if name in IN_SERVICE_MASKS else (rank, rank + 1)
+    if array.ndim not in ranks or array.shape[-rank:] != own:
+        advice = f"The contingency is the first axis, and the {axis} the second."
+        if array.shape == own:
+            advice = f"For a single contingency, give [{name}]. To change the base case, use grid.replace."
+        elif array.ndim == rank + 2:
+            advice = "For several sets of contingencies, use jax.vmap."
+        needed = ", ".join(map(str, ("contingencies", *own)))
+        raise InputError(f"{name} has shape {array.shape}, but needs ({needed}). {advice}")
+    return array
+
+
+def _warn_if_switched_on(grid: Grid, name: str, masks: np.ndarray) -> None:
+    """Warn of masks such as 1 - eye(n), which put back in service what the base case has out."""
+    switched_on = (np.asarray(getattr(grid, name)) == 0) & (masks.sum(0) >= max(2, len(masks) - 1))
+    for row in np.flatnonzero(switched_on)[:1].tolist():
+        element = source_of(grid.topology).element(grid.topology, ARRAYS[name][0], row)
+        message = (
+            f"{name} puts {element} in service after the contingencies, but the base case has it out. If that "
+            f"is not meant, multiply the masks by grid.{name}, or use single_outages."
+        )
+        warnings.warn(message, InputWarning, stacklevel=5)
+
+
+def lost_elements(grid: Grid, contingencies: Contingencies) -> Lost:
+    """Return what each contingency takes out of service, as far as its masks are known and not traced."""
+    lost: list[list[tuple[str, int]]] = [[] for _ in range(count_rows(contingencies))]
+    for name in IN_SERVICE_MASKS:
+        masks = getattr(grid, name), contingencies.get(name)
+        if name in contingencies and not is_traced(masks):
+            for k, row in np.argwhere((np.asarray(masks[0]) != 0) & (np.asarray(masks[1]) == 0)).tolist():
+                lost[k].append((ARRAYS[name][0], row))
+    return tuple(map(tuple, lost))
+
+
+def contingency_names(grid: Grid, lost: Lost) -> tuple[str, ...]:
+    """Return each contingency's name: the elements that it takes out, or else its row."""
+    name = partial(source_of(grid.topology).element, grid.topology)
+    return tuple(listed([name(*one) for one in own]) or f"scenario {k}" for k, own in enumerate(lost))
+
+
+def listed(names: Sequence[str], most: int = _MAX_NAMED) -> str:
+    """Join names as "a, b and c", or as "a, b and 4 more" if there are over `most`."""
+    shown = [*names] if len(names) <= most else [*names[: most - 1], f"{len(names) - most + 1} more"]
+    return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
+
+
+def checked_by_generator(grid: Grid, name: str, value: Any, count: int | None = None) -> Array | np.ndarray:
+    """Return an argument that is one number or one for each generator, and never negative, by generator.
+
+    Given their `count`, it may differ by contingency, and the result has a row for each.
+    """
+    shape = (grid.n_gen,) if count is None else (count, grid.n_gen)
+    try:
+        array = checked_values(grid, "pmax", value)
+    except InputError:
+        raise InputError(f"{name} must hold numbers, and no NaN.") from None
+    if array.shape not in ((), shape[-1:], shape):
+        rows = "" if count is None else ", or a row of those for each contingency"
+        raise InputError(
+            f"{name} has shape {array.shape}. Give one number, or one for each generator ({grid.n_gen}){rows}."
+        )
+    if is_traced(array):
+        return jnp.broadcast_to(array, shape)
+    if (array < 0).any():
+        raise InputError(
+            f"{name} must be at least zero, but has {array.min():.4g}. For a share of pmax, use abs(pmax)."
+        )
+    return np.broadcast_to(array, shape)
+
+
+def checked_participation(grid: Grid, participation: Any) -> Array | np.ndarray | None:
+    """Return the generators' participation factors, or None if there are none."""
+    if participation is None:
+        return None
+    factors = checked_by_generator(grid, "participation", participation)
+    if not is_traced(factors) and not 0 < factors.sum() < np.inf:
+        raise InputError("participation must be finite, and above zero for some generator.")
+    return factors
