@@ -4,16 +4,12 @@ python benchmarks/multi_period.py [speed [CASE...]] [growth] [warm]
 """
 
 import argparse
-import json
-import resource
-import subprocess
-import sys
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from speed import print_row
-from timing import race, timed, use_cores
+from speed import print_jobs, run_job
+from timing import peak_gb, race, timed
 
 _LEVELS = ".68 .64 .62 .61 .62 .66 .75 .85 .92 .95 .96 .96 .94 .93 .92 .93 .96 1 1 .97 .92 .85 .78 .71"
 CURVE = np.array(_LEVELS.split(), float)  # each hour's loads, as a share of the case's
@@ -48,7 +44,7 @@ def speed(case: str, stored: bool) -> Iterator[dict[str, Any]]:
     for share in shares:
         grid, day = problem(case, CURVE, share, stored)
         ours[share] = day, *timed(lambda: jaxopf.multi_period_opf(grid, **day))  # noqa: B023
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
+    peak = peak_gb()
     built, peer = timed(casadi_day, grid, 1e-6, len(CURVE), STORAGE if stored else None)
     for share, (day, _, found) in ours.items():
         runners = {
@@ -116,11 +112,8 @@ def main() -> None:
     parser.add_argument("what", nargs="*", default=["speed", "growth", "warm"])
     parser.add_argument("--job", help=argparse.SUPPRESS)
     args = parser.parse_args()
-    if args.job:  # each runs in a process of its own, so that nothing is precompiled
-        use_cores(1)
-        name, *arguments = json.loads(args.job)
-        for row in globals()[name](*arguments):
-            print(json.dumps(row), flush=True)
+    if args.job:
+        run_job(args.job, globals())
         return
     cases = [case for case in SLOW_RAMPS if case in args.what] or SLOW_RAMPS
     tables = {
@@ -129,12 +122,7 @@ def main() -> None:
         "warm": [("case118_ieee",)],
     }
     for name in (name for name in tables if name in args.what):
-        print()
-        for job in tables[name]:
-            command = [sys.executable, __file__, "--job", json.dumps([name, *job])]
-            output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
-            for k, row in enumerate(map(json.loads, output.splitlines())):
-                print_row(row, header=job is tables[name][0] and k == 0)
+        print_jobs(__file__, name, tables[name])
 
 
 if __name__ == "__main__":

@@ -160,3 +160,63 @@ def casadi_day(
         return float(result["f"]) + constant if stats["success"] else np.nan, stats["iter_count"]
 
     return solve
+
+
+def casadi_secure(
+    grid: Grid, tol: float, masks: np.ndarray, redispatch: Any = None, prices: dict[str, float] | None = None
+) -> Callable[[], tuple[float, int]]:
+    """Build a secure OPF as one program. Returns () -> (cost or NaN, iterations).
+
+    The `masks` take out branches, and must split nothing. Without `redispatch` it is preventive. `prices` are
+    as for `casadi_opf`, and hold after an outage. That of "pg" also buys further redispatch.
+    """
+    import casadi as ca
+    import jax
+
+    g, n, options = jax.device_get(grid), grid.n_bus, _options(tol)
+    at, on = g.topology.gen_bus, g.gen_on > 0
+    held, regulated = on & ((g.pmax > g.pmin) | bool(prices)), np.unique(at[on & (g.qmax > g.qmin)])
+    if redispatch is None:
+        held[np.flatnonzero(on & (g.topology.bus_type[at] == 3))[0]] = False  # the slack
+    rows = n + np.flatnonzero(held) if redispatch is not None else np.r_[n + np.flatnonzero(held), regulated]
+    room = np.zeros(len(rows)) if redispatch is None else np.asarray(redispatch)[held]
+    states, set_points = [], []
+    for k, mask in enumerate([g.branch_on, *masks]):
+        nlp, limits = _program(jax.device_get(g.replace(branch_on=mask, cost_p=g.cost_p * (k == 0))))
+        limits, values = _in_service(g, limits, g.gen_on), nlp["x"][n:]
+        if prices and k:
+            nlp, limits = _relieved(g, nlp, limits, prices)
+            size = values.numel()
+            values += nlp["x"][-2 * size : -size] - nlp["x"][-size:]
+            options["bound_relax_factor"] = 0
+        states.append((nlp, limits))
+        set_points.append(values[rows])
+        if prices and k and redispatch is not None:
+            further, zero = ca.SX.sym("further", len(rows), 2), np.zeros(2 * len(rows))
+            nlp |= {
+                "x": ca.veccat(nlp["x"], further),
+                "f": nlp["f"] + prices["pg"] * ca.sum1(ca.vec(further)),
+            }
+            limits |= {
+                name: np.r_[limits[name], zero + v] for name, v in (("x0", 0), ("lbx", 0), ("ubx", np.inf))
+            }
+            set_points[-1] += further[:, 0] - further[:, 1]
+    whole = {name: ca.vertcat(*(nlp[name] for nlp, _ in states)) for name in "xpfg"}
+    whole |= {
+        "f": ca.sum1(whole["f"]),
+        "g": ca.vertcat(whole["g"], *(s - set_points[0] for s in set_points[1:])),
+    }
+    limits = {name: np.concatenate([own[name] for _, own in states]) for name in states[0][1]}
+    limits |= {
+        name: np.r_[limits[name], np.tile(side * room, len(masks))]
+        for name, side in (("lbg", -1), ("ubg", 1))
+    }
+    solver = ca.nlpsol("secure", "ipopt", whole, {"print_time": False, "ipopt": options})
+
+    def solve() -> tuple[float, int]:
+        result, stats = solver(p=np.tile(np.r_[g.pd, g.qd], len(states)), **limits), solver.stats()
+        return float(result["f"]) + g.cost_p[:, 0] @ g.gen_on if stats["success"] else np.nan, stats[
+            "iter_count"
+        ]
+
+    return solve

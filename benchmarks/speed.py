@@ -8,7 +8,9 @@ import json
 import subprocess
 import sys
 from pathlib import Path
+from typing import Any
 
+from timing import use_cores
 from workloads import FLOWS
 
 FLOW_BATCHES = {"case118": 8192, "case1354pegase": 1024, "case6515rte": 256}
@@ -58,6 +60,24 @@ def print_row(row: dict, header: bool) -> None:
         print("| " + " | ".join(row) + " |\n" + "|---" * len(row) + "|")
     cells = (f"{float(f'{cell:.3g}'):g}" if isinstance(cell, float) else str(cell) for cell in row.values())
     print("| " + " | ".join(cells) + " |", flush=True)
+
+
+def print_jobs(script: str, name: str, jobs: list[tuple]) -> None:
+    """Print a table of the rows that a script's `--job` yields. Each job has a new process, so it compiles anew."""
+    print()
+    for job in jobs:
+        command = [sys.executable, script, "--job", json.dumps([name, *job])]
+        output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+        for k, row in enumerate(map(json.loads, output.splitlines())):
+            print_row(row, header=job is jobs[0] and k == 0)
+
+
+def run_job(job: str, functions: dict[str, Any]) -> None:
+    """Run one job of `print_jobs` on one core, and print its rows as JSON."""
+    use_cores(1)
+    name, *arguments = json.loads(job)
+    for row in functions[name](*arguments):
+        print(json.dumps(row), flush=True)
 
 
 def plot(rows: list[dict], path: Path) -> None:

@@ -2,9 +2,11 @@
 
 import contextlib
 import os
+import resource
 import statistics
+import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 
@@ -68,3 +70,29 @@ def batched(function: Callable[..., Any]) -> Callable[..., Any]:
     import jaxopf
 
     return jax.jit(jax.vmap(function)) if jax.device_count() == 1 else jaxopf.parallel_vmap(function)
+
+
+def peak_gb() -> float:
+    """The most memory that this process has held so far."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
+
+
+@contextlib.contextmanager
+def compile_clock() -> Iterator[list[float]]:
+    """Yield a list that ends up with the seconds that JAX spent tracing, lowering and compiling in the block."""
+    import jax
+
+    spans: list[tuple[float, float]] = []
+    seconds: list[float] = []
+
+    def note(event: str, start: float, end: float, **_: Any) -> None:
+        if event.startswith("/jax/core/compile/"):
+            spans.append((start, end))
+
+    jax.monitoring.register_event_time_span_listener(note)
+    yield seconds
+    jax.monitoring.unregister_event_time_span_listener(note)
+    reached = 0.0
+    for start, end in sorted(spans):  # one trace may lie within another, and counts once
+        seconds.append(max(0, end - max(start, reached)))
+        reached = max(reached, end)

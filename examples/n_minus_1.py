@@ -1,29 +1,34 @@
-"""Screen every single-branch outage in one batch: what breaks, and what does it cost to redispatch?"""
+"""What does it cost to survive the loss of any one line, and which line is most worth strengthening?"""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import jaxopf
 
 jaxopf.configure()
-grid = jaxopf.load_grid("pglib_opf_case14_ieee")
-best = jaxopf.ac_opf(grid)
+grid = jaxopf.load_grid("pglib_opf_case5_pjm")
+lines = jaxopf.single_outages(grid, generators=[])["branch_on"]
+redispatch = 0.1 * grid.pmax
+
+table = jaxopf.contingency_analysis(grid, jaxopf.ac_opf(grid), branch_on=lines)
+print("The cheapest dispatch is not secure:")
+for row in table[table.limit == "rate"].itertuples():
+    print(f"  without {row.outage}, {row.element} is at {row.loading_percent:.0f}%")
+
+safe = jaxopf.secure_opf(grid, branch_on=lines, redispatch=redispatch)
+print(f"Security costs {safe.objective - safe.unsecured.objective:.0f} $/h:")
+for k in np.flatnonzero(safe.binding):
+    print(f"  {safe.costs[k]:.0f} $/h for the loss of {safe.names[k]}")
+jaxopf.plot_contingencies(grid, safe).savefig("contingencies.png")
 
 
-def outage(branch_on):
-    scenario = grid.replace(branch_on=branch_on)
-    flow = jaxopf.power_flow_at(scenario, best, start=best)
-    broken = jaxopf.physics.violations(scenario, flow.vm, flow.va, flow.pg, flow.qg)
-    overload = jnp.where(flow.converged, jnp.maximum(broken.sf, broken.st).max(), jnp.nan)
-    return overload, jaxopf.ac_opf(scenario)
+def cost(rate):
+    """Only the contingencies that bind matter to the gradient."""
+    return jaxopf.secure_opf(
+        grid.replace(rate=rate), branch_on=lines[safe.binding], redispatch=redispatch
+    ).objective
 
 
-overload, redispatch = jax.device_get(jax.jit(jax.vmap(outage))(1 - jnp.eye(grid.n_branch)))
-
-print("outage   overload before redispatch   extra cost after it")
-for k in np.argsort(-np.where(redispatch.converged, redispatch.cost, np.inf))[:8]:
-    name = f"{grid.bus_id[grid.topology.from_bus[k]]}-{grid.bus_id[grid.topology.to_bus[k]]}"
-    extra = f"{redispatch.cost[k] - best.cost:.2f} $/h" if redispatch.converged[k] else "no feasible dispatch"
-    print(f"{name:8} {overload[k] * grid.base_mva:22.1f} MVA   {extra}")
-assert redispatch.converged.any()
+worth = -jax.jit(jax.grad(cost))(grid.rate) / grid.base_mva
+best = int(worth.argmax())
+print(f"One more MVA saves most on {safe.names[best]}: {worth[best]:.2f} $/h")

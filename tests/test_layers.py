@@ -20,6 +20,7 @@ LAYERS += [
     "sparse",
     "batching",
     "runtime",
+    "secure_dispatch",
     "schedule",
     "solution",
     "scenarios",

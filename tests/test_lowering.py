@@ -100,3 +100,16 @@ def test_a_horizon_and_its_gradient_lower_for_cuda(data, monkeypatch):
         return jaxopf.multi_period_opf(data.grid, pd=data.pd, terms=links).objective
 
     assert "stablehlo.while" in lowered(jax.vmap(jax.value_and_grad(objective)), "cuda", np.ones(3))
+
+
+@pytest.mark.slow
+def test_a_secure_opf_and_its_gradient_lower_for_cuda(data, monkeypatch):
+    monkeypatch.setenv("JAXOPF_SCHEDULE", "accelerator")
+    outages = jaxopf.single_outages(data.grid, branches=[2, 3], generators=[1])
+
+    def objective(pd):
+        return jaxopf.secure_opf(data.grid.replace(pd=pd), **outages, participation=data.grid.pmax).objective
+
+    assert "stablehlo.while" in lowered(
+        jax.vmap(jax.value_and_grad(objective)), "cuda", np.asarray(data.pd[:3])
+    )

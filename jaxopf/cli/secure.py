@@ -35,10 +35,13 @@ def secure(
     redispatch: Annotated[
         float | None,
         typer.Option(
-            metavar="SHARE",
-            help="How far a generator may move after an outage, as a share of its capacity.  [default: preventive]",
+            metavar="SHARE", help="A generator may move this share of its capacity after an outage."
         ),
     ] = None,
+    redispatch_price: Annotated[
+        float,
+        typer.Option(metavar="PRICE", help="It may move further, at this many $/MWh.", show_default=False),
+    ] = math.inf,
     elements: Outages = Elements.BOTH,
     emergency: Emergency = 1.0,
     distribute: Distribute = False,
@@ -54,18 +57,24 @@ def secure(
     dc_lines: cli.DcLines = False,
     as_json: cli.Json = False,
 ) -> None:
-    """Find a dispatch that survives any single outage. --shed and --soft apply only after one."""
+    """Find a dispatch that survives any single outage.
+
+    Without --redispatch it is preventive. --shed and --soft apply only after an outage.
+    """
     check_emergency(emergency)
     if redispatch is not None and not 0 <= redispatch <= 1:
         raise InputError(f"--redispatch must be a share from 0 to 1, not {redispatch:g}. For 10%, give 0.1.")
     if redispatch is not None and distribute:
         raise InputError("--distribute is for a preventive dispatch. Leave out either it or --redispatch.")
+    if not redispatch_price > 0:
+        raise InputError("--redispatch-price must be above zero.")
     cli.configure_jax()
     import numpy as np
 
     _FILES.check(output, overwrite, [Path(case)])
     after, grid = cli.parse_terms(shed, soft), jaxopf.load_grid(case, dc_lines=dc_lines)
     arguments = outage_arguments(grid, elements, emergency, distribute)
+    arguments["redispatch_price"] = redispatch_price
     if redispatch is not None:
         capacity = np.maximum(np.abs(grid.pmin), np.abs(grid.pmax))
         arguments["redispatch"] = redispatch * capacity if redispatch else 0.0
@@ -82,7 +91,7 @@ def secure(
         if not found.unsecured.converged:
             advice = "Even the base case has none: `jaxopf solve` says why."
         elif result["unsurvivable"] and not skip_unsurvivable:
-            advice = "Leave those out with --skip-unsurvivable, or price them with --shed and --soft."
+            advice = "Leave those out with --skip-unsurvivable, or price them with --shed, --soft and --redispatch-price."
         raise InputError(f"{case}: no secure dispatch ({result['status']}). {advice}")
     if output is not None:
         tables = {

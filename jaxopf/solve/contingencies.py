@@ -157,10 +157,13 @@ def listed(names: Sequence[str], most: int = _MAX_NAMED) -> str:
     return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
 
 
-def checked_by_generator(grid: Grid, name: str, value: Any, count: int | None = None) -> Array | np.ndarray:
-    """Return an argument that is one number or one for each generator, and never negative, by generator.
+def checked_by_generator(
+    grid: Grid, name: str, value: Any, count: int | None = None, positive: bool = False
+) -> Array | np.ndarray:
+    """Return an argument that is one number or one for each generator, by generator.
 
-    Given their `count`, it may differ by contingency, and the result has a row for each.
+    It must be at least zero, or if `positive` above it. Given the contingencies' `count`, it may differ by
+    contingency, and the result has a row for each.
     """
     shape = (grid.n_gen,) if count is None else (count, grid.n_gen)
     try:
@@ -174,10 +177,9 @@ def checked_by_generator(grid: Grid, name: str, value: Any, count: int | None = 
         )
     if is_traced(array):
         return jnp.broadcast_to(array, shape)
-    if (array < 0).any():
-        raise InputError(
-            f"{name} must be at least zero, but has {array.min():.4g}. For a share of pmax, use abs(pmax)."
-        )
+    if (array <= 0 if positive else array < 0).any():
+        rule = "above zero" if positive else "at least zero"
+        raise InputError(f"{name} must be {rule} for every generator, but has {array.min():.4g}.")
     return np.broadcast_to(array, shape)
 
 

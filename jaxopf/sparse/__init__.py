@@ -9,7 +9,7 @@ Linear Systems, SIAM 2006), the work has a symbolic and a numeric phase:
 - `lu.py` runs those tables in JAX, to factorize and to solve. `blocks.py` has the arithmetic on blocks.
 
 For a matrix with a dense border, `inverse.py` forms the Schur complement, and `tiled.py` factorizes a
-chain of those.
+chain or a star of those.
 
 The last axis of a numeric array is the lane, with one matrix in each. `jaxopf.batching` defines that word.
 """

@@ -51,7 +51,8 @@ class SecurePeer(Program):
         self.states += [
             Peer(_weighted(study.after(k), w, False), ac) for k, w in zip(rows, weights, strict=True)
         ]
-        for state in self.states[1:]:
+        for state, weight in zip(self.states[1:], weights, strict=True):
+            state.weight, state.sharing = weight, []
             (self._redispatch if study.mode == "corrective" else self._hold)(self.states[0], state)
         for k, state in enumerate(self.states):
             self.objective += state.objective
@@ -71,7 +72,14 @@ class SecurePeer(Program):
 
     def _redispatch(self, base, state) -> None:
         for gen in self._in_both(base, state):
-            self._tie(base, state, "pg", gen, self.study.numbers["redispatch"][gen])
+            room, price = (self.study.numbers[name][gen] for name in ("redispatch", "redispatch_price"))
+            if np.isinf(price):
+                self._tie(base, state, "pg", gen, room)
+                continue
+            further, change = state.variable("further", gen, 0.0, lower=0), state.pg[gen] - base.pg[gen]
+            state.objective += (state.weight or 1) * price * base.topology.base_mva * further
+            self.require(change - further, upper=room)
+            self.require(change + further, lower=-room)
 
     def _hold(self, base, state) -> None:
         topology, held = base.topology, self._in_both(base, state)
@@ -87,10 +95,7 @@ class SecurePeer(Program):
             imbalance = state.variable("imbalance", whole, 0.0)
             own = np.flatnonzero((island == label) & (factors > 0))
             moved |= {gen: factors[gen] / factors[own].sum() * imbalance for gen in own}
-            state.sharing = [
-                *getattr(state, "sharing", []),
-                (whole, np.setdiff1d(own, slacks), factors[own].sum()),
-            ]
+            state.sharing.append((whole, np.setdiff1d(own, slacks), factors[own].sum()))
         for gen in np.setdiff1d(held, [*slacks, *topology.dc_partner[slacks]]).astype(int):
             if gen in moved:
                 self.require(state.pg[gen] - base.pg[gen] - moved[gen], 0, 0)
@@ -100,7 +105,7 @@ class SecurePeer(Program):
             self._tie(base, state, "vm", bus)
 
     def pack(self, points) -> np.ndarray:
-        """The vector of each state's point, with the imbalances that their outputs imply."""
+        """The vector of each state's point, with the imbalances and the moves that their outputs imply."""
         parts = []
         for state, point in zip(self.states, points, strict=True):
             imbalance, change = {}, point["pg"] - points[0]["pg"]
@@ -108,5 +113,6 @@ class SecurePeer(Program):
                 imbalance[whole] = (
                     total * change[gens].sum() / (self.study.numbers["participation"][gens].sum() or 1)
                 )
-            parts.append(state.pack(point | {"imbalance": imbalance}))
+            further = np.maximum(np.abs(change) - self.study.numbers.get("redispatch", 0), 0)
+            parts.append(state.pack(point | {"imbalance": imbalance, "further": further}))
         return np.concatenate(parts)

@@ -93,6 +93,7 @@ def draw_study(grid: str, sample: int, mode: str) -> Study:
     numbers["pmax"] = n["pmax"] - weighed[:, None] * (np.arange(len(span)) == 1) * 0.1 * span
     if mode == "corrective":
         numbers["redispatch"] = random.choice([0, 0.1, 0.3, 1], len(span), p=[0.1, 0.4, 0.4, 0.1]) * span
+        numbers["redispatch_price"] = np.where(random.random(len(span)) < sample % 2 / 2, 60.0, np.inf)
     elif mode == "shared":
         numbers["participation"] = random.uniform(0.5, 1, len(span)) * span * (n["pmax"] > 0)
     for kind, price in _PRICES.items():

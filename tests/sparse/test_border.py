@@ -1,8 +1,9 @@
-"""The Schur complement of a border, and a chain of them, against dense linear algebra."""
+"""The Schur complement of a border, and a chain or a star of them, against dense linear algebra."""
 
 import jax
 import numpy as np
 import pytest
+from scipy.linalg import block_diag
 
 from jaxopf.batching.xla import native
 from jaxopf.sparse import tiled
@@ -52,3 +53,23 @@ def test_an_indefinite_block_tridiagonal_matrix(compiled):
     x, positive = compiled(solve)(np.transpose(entries)[:, None], b.T[:, None])
     assert plan.tile < plan.size == 24 and positive == (np.linalg.eigvalsh(dense) > 0).sum() + 3 * 3
     np.testing.assert_allclose(x[:, 0].T.ravel(), np.linalg.solve(dense, b.ravel()), atol=1e-12)
+
+
+@pytest.mark.parametrize(("compiled", "in_turn"), [(native, True), (jax.jit, False)])
+def test_an_indefinite_arrow(compiled, in_turn):
+    random, plan = np.random.default_rng(0), tiled.plan_arrow(3, 21, in_turn)
+    blocks = random.normal(size=(3, 21, 21))
+    blocks = blocks + blocks.swapaxes(1, 2) + np.eye(21) * random.choice([-60, 60], (3, 21, 1))
+    joins, b = np.tile(np.eye(21), 3), random.normal(size=(3, 21))
+    dense = np.block([[block_diag(*blocks), joins.T], [joins, np.zeros((21, 21))]])
+    entries = np.pad(blocks, [(0, 0), (0, 3), (0, 3)])[:, *plan.diagonal_entries()]
+
+    def solve(entries, b):
+        factors = tiled.factorize(plan, entries)
+        return tiled.solve(plan, factors, b), factors.positive_eigenvalues()
+
+    x, positive = compiled(solve)(entries.T[:, None], b.T[:, None])
+    assert positive == (np.linalg.eigvalsh(dense) > 0).sum() + 3 * 3
+    np.testing.assert_allclose(
+        x[:, 0].T.ravel(), np.linalg.solve(dense, np.append(b, np.zeros(21)))[:63], atol=1e-10
+    )

@@ -211,33 +211,6 @@ def test_a_users_term_reads_a_flow_of_the_period_before(plate):
     np.testing.assert_allclose(ours.objective, theirs.objective, rtol=1e-5)
 
 
-class Redispatch(terms.Term):
-    """Each copy passes the first one's output on, and stays near it."""
-
-    on = "gen"
-    reach: float
-
-    def variables(self, gen):
-        return {"base": terms.Variable()}
-
-    def equations(self, gen):
-        return gen.base - jnp.where(gen.is_first, gen.pg, gen.previous.base)
-
-    def limits(self, gen):
-        return gen.pg - gen.base - self.reach, gen.base - gen.pg - self.reach
-
-
-@slow
-def test_a_chain_of_copies_states_a_star_of_contingencies():
-    """The corrective N-1 dispatch of case5, whose cost CasADi and Ipopt put at 21340.06."""
-    grid = jaxopf.load_grid("pglib_opf_case5_pjm")
-    masks, only_base = np.r_[np.ones((1, 6)), 1 - np.eye(6)], np.eye(7)[0][:, None, None] * grid.cost_p
-    secure = jaxopf.multi_period_opf(
-        grid, branch_on=masks, cost_p=only_base, terms=Redispatch(0.1 * grid.pmax)
-    )
-    np.testing.assert_allclose(secure.objective, 21340.06, rtol=1e-6)
-
-
 @slow
 def test_periods_without_links_are_single_opfs():
     grid, arrays, _ = day_of("case5_pjm")

@@ -1,5 +1,6 @@
 """The secure OPF functions that users call."""
 
+import math
 import warnings
 from typing import Literal
 
@@ -36,6 +37,7 @@ def secure_opf(
     grid: Grid,
     *,
     redispatch: ArrayLike | None = None,
+    redispatch_price: ArrayLike = math.inf,
     participation: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     terms: Terms = (),
@@ -59,6 +61,7 @@ def secure_opf(
         grid: The base case.
         redispatch: How far each generator may move after a contingency, in p.u. Voltages are then free within
             their limits. Without it the dispatch is preventive: `pg` and the regulated voltages stay.
+        redispatch_price: With a finite one, a generator may move further, at this many $/MWh.
         participation: In a preventive dispatch, the generators take up an imbalance in proportion to these
             factors. Without them the slack does.
         weights: The probability of each contingency, which makes the objective an expected cost. The base
@@ -81,7 +84,9 @@ def secure_opf(
         SecureDispatch(6 contingencies, solved, 2 binding, objective 21340.06 $/h)
     """
     formulation = formulation_of(model, convention)
-    problem = checked_problem(formulation, grid, redispatch, participation, weights, terms, after, arrays)
+    problem = checked_problem(
+        formulation, grid, redispatch, redispatch_price, participation, weights, terms, after, arrays
+    )
     screening = screening and not is_traced((problem.study, problem.states, tol, max_iterations))
     settings = solver_settings(tol, max_iterations, False, verbose and not screening, options)
     return _solve(problem, jax_solvers(settings), screening, skip_unsurvivable, verbose)
@@ -91,6 +96,7 @@ def ipopt_secure_opf(
     grid: Grid,
     *,
     redispatch: ArrayLike | None = None,
+    redispatch_price: ArrayLike = math.inf,
     participation: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     terms: Terms = (),
@@ -105,7 +111,9 @@ def ipopt_secure_opf(
 ) -> SecureDispatch:
     """Solve the problem of `secure_opf` with Ipopt, on the host. `options` is as for `ipopt_opf`."""
     formulation = formulation_of(model, convention)
-    problem = checked_problem(formulation, grid, redispatch, participation, weights, terms, after, arrays)
+    problem = checked_problem(
+        formulation, grid, redispatch, redispatch_price, participation, weights, terms, after, arrays
+    )
     options = checked_options(
         options, verbose and not screening, (problem.study, problem.states), "secure_opf"
     )
@@ -125,9 +133,9 @@ def _solve(
     dispatch = to_secure_dispatch(study, states, found, skip, lost)
     if not skip and (names := [dispatch.names[k - 1] for k in np.flatnonzero(found.unsurvivable)]):
         message = (
-            f"No dispatch was found that survives {in_contingencies(len(names))}: {listed(names, _MAX_NAMED)}. "
-            "Leave them out with skip_unsurvivable=True, or price them with after=(terms.LoadShedding(...), "
-            "terms.SoftLimits(...))."
+            f"No dispatch was found that survives {in_contingencies(len(names))}: "
+            f"{listed(names, _MAX_NAMED)}. Leave them out with skip_unsurvivable=True, or price them with "
+            "after=(terms.LoadShedding(...), terms.SoftLimits(...)) and redispatch_price."
         )
         warnings.warn(message, InputWarning, stacklevel=3)
     return dispatch

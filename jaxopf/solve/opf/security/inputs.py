@@ -23,7 +23,7 @@ from jaxopf.solve.opf.api import make_inputs
 from jaxopf.solve.opf.model.formulation import Formulation
 from jaxopf.solve.opf.model.states import State, Study
 from jaxopf.solve.opf.model.terms.checks import Terms, checked_terms, term_label
-from jaxopf.solve.opf.model.terms.soft_constraints import SoftConstraint
+from jaxopf.solve.opf.model.terms.soft_constraints import LoadShedding, SoftConstraint, SoftLimits
 from jaxopf.solve.opf.model.terms.term import Term
 from jaxopf.tracers import is_traced
 
@@ -42,6 +42,7 @@ def checked_problem(
     formulation: Formulation,
     grid: Grid,
     redispatch: ArrayLike | None,
+    redispatch_price: ArrayLike,
     participation: ArrayLike | None,
     weights: ArrayLike | None,
     terms: Terms,
@@ -57,11 +58,15 @@ def checked_problem(
             "Give redispatch for a corrective dispatch, or participation for a preventive one, not both."
         )
     terms, after = make_inputs(formulation, grid, terms).terms, _checked_after(after)
+    for kind in _soft_kinds(terms) & _soft_kinds(after):
+        raise InputError(f"{kind} has a price in both terms and after. Keep one: terms hold in every state.")
     if redispatch is None:
         _refuse_controls(terms)
     else:
         redispatch = checked_by_generator(grid, "redispatch", redispatch, len(lost))
     participation, weights = checked_participation(grid, participation), _checked_weights(weights, len(lost))
+    redispatch_price = checked_by_generator(grid, "redispatch_price", redispatch_price, positive=True)
+    rest = 1 - weights.sum()
 
     def with_base(base: ArrayLike, rows: ArrayLike) -> Array:
         xp = jnp if is_traced((base, rows)) else np
@@ -70,18 +75,16 @@ def checked_problem(
     states = State(
         {name: with_base(getattr(grid, name), rows) for name, rows in contingencies.items()},
         np.arange(1 + len(lost)) > 0,
-        with_base((1 - weights.sum()).clip(0), weights),
+        with_base(rest * (rest >= 0), weights),
         None if redispatch is None else with_base(np.zeros(grid.n_gen), redispatch),
     )
-    linked = [("pg", tuple(range(grid.n_gen)))]
-    if redispatch is None and formulation.reactive:
-        linked.append(("vm", tuple(np.sort(np.unique(grid.topology.gen_bus, return_index=True)[1]).tolist())))
     with jax.ensure_compile_time_eval():  # so that known values stay known under a caller's `jit`
         pattern = with_linear_pattern(
             grid.replace(linear=states.arrays.get("linear", grid.linear)), always=True
         )
     grid = dataclasses.replace(grid, linear_pattern=pattern.linear_pattern)
-    return SecureProblem(Study(formulation, tuple(linked), grid, terms, after, participation), states, lost)
+    study = Study(formulation, redispatch is None, grid, terms, after, participation, redispatch_price)
+    return SecureProblem(study, states, lost)
 
 
 def _checked_after(after: Terms) -> tuple[Term, ...]:
@@ -96,6 +99,15 @@ def _checked_after(after: Terms) -> tuple[Term, ...]:
                 "a contingency alone. Give it in `terms`, which hold in every state."
             )
     return checked
+
+
+def _soft_kinds(terms: tuple[Term, ...]) -> set[str]:
+    """Return the names of the constraints that these terms make soft."""
+    shedding = {"Shedding" for term in terms if isinstance(term, LoadShedding)}
+    limits = (vars(term) for term in terms if isinstance(term, SoftLimits))
+    return shedding | {
+        f"The limit {name}" for own in limits for name, price in own.items() if price is not None
+    }
 
 
 def _refuse_controls(terms: tuple[Term, ...]) -> None:

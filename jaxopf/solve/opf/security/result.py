@@ -8,8 +8,12 @@ from jaxopf.batching.chunks import take_rows
 from jaxopf.secure_dispatch import Lost, SecureDispatch
 from jaxopf.solution import Solution, Status
 from jaxopf.solve.contingencies import contingency_names
-from jaxopf.solve.opf.model.states import Answer, State, Study
+from jaxopf.solve.opf.model.objectives import cost_scale
+from jaxopf.solve.opf.model.states import State, Study
+from jaxopf.solve.opf.security.answer import Answer
 from jaxopf.solve.opf.security.screening import Screened
+
+_NO_LOSS = 1e-5  # of the typical cost of 1 p.u. That is ten times what the solver's tolerance leaves.
 
 
 def to_secure_dispatch(
@@ -61,11 +65,13 @@ def _sum_up(
     """
     counted = ~unsurvivable & (status == Status.SOLVED)
     prices = jax.tree.map(lambda price: counted @ price, answers.solution)
-    binding = (counted & answers.binds)[1:]
     # What each contingency adds to the objective itself, beyond the cost of the base case that it replaces.
     own = jnp.where(counted, answers.objective - weights * base.objective, 0)[1:]
     back = jnp.concatenate(study.set_points(unsecured)) - jnp.concatenate(study.set_points(base))
-    loss = binding * jnp.maximum(answers.gradient[1:] @ back, 0)
+    loss = answers.gradient[1:] @ back
+    # One may only repeat a constraint of the base case, as a lossless balance does, and share its multiplier.
+    binding = (counted & answers.binds)[1:] & (jnp.abs(loss) > _NO_LOSS * cost_scale(study.grid))
+    loss = binding * jnp.maximum(loss, 0)
     loss = jnp.where(loss.sum() > 0, loss, binding)
     shares = jax.lax.stop_gradient(loss / jnp.where(binding.any(), loss.sum(), 1))
     costs = own + shares * (base.objective - unsecured.objective)  # type: ignore[operator]

@@ -3,13 +3,14 @@
 It runs on the host, since the size of its problem changes. Each round has two steps.
 
 1. Check the dispatch against the contingencies, in batches. Each is an OPF of its own, which responds to the
-   base case's set-points. It binds if it needs other set-points, or would pay less with them.
+   base case's set-points. It is violated if it needs other set-points, or would pay less with them.
 2. Add the worst of those to the working set, and solve the base case jointly with that set.
 
-It ends when no contingency outside the working set binds. The states together then meet the optimality
+It ends when no contingency outside the working set is violated. The states together then meet the optimality
 conditions of the whole problem.
 """
 
+import math
 import time
 from typing import NamedTuple
 
@@ -17,18 +18,22 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxopf.batching.chunks import count_rows, take_rows
+from jaxopf.batching.chunks import chunk_size, chunks, count_rows, take_rows
 from jaxopf.solution import Status
-from jaxopf.solve.opf.model.states import Answer, JointStates, State, Study
+from jaxopf.solve.opf.model.states import JointStates, State, Study
+from jaxopf.solve.opf.security.answer import Answer
 from jaxopf.solve.opf.security.solvers import Solvers
 
 _BASE = 0  # the row of the base case among the states
-_NEGLIGIBLE = 1e-6  # of the base case's cost. It is about what the solver's tolerance leaves of a penalty.
 _FAR = 1e-6  # p.u. A contingency at a greater distance from the dispatch is not survived.
-# The joint problem is compiled for each number of states, which takes as long as solving a few hundred on a
-# small grid. So that number starts at the first of these, and grows by a factor of 4 up to the second.
-_FEWEST_STATES, _MANY_STATES, _GROWTH = 8, 128, 4
-_LATER_GROWTH = 1.5  # beyond that, where solving and memory cost more than compiling
+_NEGLIGIBLE = 1e-6  # of the base case's cost. It is about what the solver's tolerance leaves of a penalty.
+_TILES_AT_ONCE = 16  # of a check. They keep all cores busy, and their results take little memory.
+# The joint problem is compiled for each number of states, so that number is a multiple of the first, and takes
+# few values. It grows by the first factor while the problem is small, and then by the second.
+_FEWEST_STATES, _GROWTH, _LATER_GROWTH = 8, 4, 1.25
+# The buses of all states, summed, up to which a joint problem is small: solving it is quicker than compiling.
+_SMALL = 16_000
+_NEWCOMERS = 3  # a round makes room for this many times the contingencies that stay in the working set
 
 
 class Screened(NamedTuple):
@@ -40,104 +45,110 @@ class Screened(NamedTuple):
     status: ArrayLike
 
 
-def _plain_opf(study: Study, states: State, solvers: Solvers) -> Answer:
-    """Solve the base case without contingencies, as a batch of one. It ignores the set-points it is given."""
-    return solvers.alone(
-        study, take_rows(states, slice(1))._replace(weight=np.ones(1)), study.set_points(study.grid)
-    )
-
-
-def solve_at_once(study: Study, states: State, solvers: Solvers) -> Screened:
-    """Solve all the states jointly, without screening. This can be traced."""
-    answers, unsecured = (
-        solvers.jointly(JointStates(study, states, np.False_)),
-        _plain_opf(study, states, solvers),
-    )
-    return Screened(
-        answers, take_rows(unsecured, 0), np.zeros(count_rows(states), bool), answers.solution.status[_BASE]
-    )
-
-
 def screen(study: Study, states: State, solvers: Solvers, verbose: bool) -> Screened:
     """Solve the secure OPF of these states, of which the first is the base case."""
-    screening = _Screening(study, states, solvers, verbose)
+    screening = _Screening(study, jax.device_get(states), solvers, verbose)
     status = screening.run()
     return Screened(screening.answers, screening.unsecured, screening.unsurvivable, status)
 
 
-def _capacity(needed: int) -> int:
-    """Return the least size of the joint problem that has room for this many states."""
-    size = _FEWEST_STATES
-    while size < needed:
-        size = size * _GROWTH if size < _MANY_STATES else int(size * _LATER_GROWTH)
-    return size
+def solve_at_once(study: Study, states: State, solvers: Solvers) -> Screened:
+    """Solve all the states jointly, without screening. This can be traced."""
+    answers = solvers.jointly(JointStates(study, states, elastic=np.False_))
+    unsecured, none = take_rows(_plain_opf(study, states, solvers), 0), np.zeros(count_rows(states), bool)
+    return Screened(answers, unsecured, none, answers.solution.status[_BASE])
+
+
+def _plain_opf(study: Study, states: State, solvers: Solvers) -> Answer:
+    """Solve the base case without contingencies, as a batch of one. It ignores the set-points it is given."""
+    alone = take_rows(states, slice(1))._replace(weight=np.ones(1))
+    return solvers.alone(study, alone, study.set_points(study.grid))
 
 
 class _Screening:
-    """The state of a screening. Each mask has a row for each state.
+    """The progress of a screening. Each mask has a row for each state.
 
     Attributes:
         answers: The latest of each state, as arrays that are written in place.
-        working: The contingencies of the joint problem.
+        working, size: The contingencies of the joint problem, and the states that it has room for.
         dropped: Those that have left the working set once. If one comes back it stays, so that rounds end.
-        suspect: Those that have bound in some round. They are checked first.
+        suspect: Those that were violated in some round. They are checked first.
+        settled: Those whose answer is from a check that they passed.
     """
 
     def __init__(self, study: Study, states: State, solvers: Solvers, verbose: bool) -> None:
-        self.study, self.states, self.solvers, self.verbose = study, jax.device_get(states), solvers, verbose
+        self.study, self.states, self.solvers, self.verbose = study, states, solvers, verbose
         self.began, count = time.perf_counter(), count_rows(states)
-        unsecured = _plain_opf(study, self.states, solvers)
+        unsecured = _plain_opf(study, states, solvers)
         self.unsecured, self.answers = take_rows(unsecured, 0), take_rows(unsecured, np.zeros(count, int))
-        self.unsurvivable, self.dropped, self.suspect = np.zeros((3, count), bool)
-        # A scenario whose cost counts nearly always binds.
-        self.working = self.states.is_contingency & (self.states.weight > 0)
+        self.unsurvivable, self.dropped, self.suspect, self.settled = np.zeros((4, count), bool)
+        self.working = states.is_contingency & (states.weight > 0)  # a cost that counts nearly always binds
         self.size = _FEWEST_STATES
 
     def run(self) -> int:
-        """Run rounds until the dispatch is secure or a solve fails, and return the status."""
+        """Run rounds until the dispatch is secure or a solve fails, and return the status.
+
+        A large joint problem is solved only roughly until its working set seems complete.
+        """
         if not self.unsecured.solution.converged:
             return int(self.unsecured.solution.status)
-        # This first check finds the contingencies that no set-points can survive.
         violated = self._check(np.asarray(self.states.is_contingency))
-        while True:
+        unfinished, may_be_rough = self.working.any(), self.solvers.roughly is not None
+        while len(violated) or unfinished:
             self._admit(violated)
-            if self.working.any() and (status := self._solve_working_set()) != Status.SOLVED:
+            may_be_rough &= len(violated) > 0
+            unfinished = may_be_rough and not self._is_small(self.size)
+            if (status := self._solve_working_set(roughly=unfinished)) != Status.SOLVED:
                 return status
-            if not self.working.any() and not len(violated):
-                return Status.SOLVED
-            outside = self.states.is_contingency & ~self.working & ~self.unsurvivable
+            outside = self.states.is_contingency & ~self.working & ~self.unsurvivable & ~self._still_stand()
             violated = self._check(outside & self.suspect)
             if not len(violated):
                 violated = self._check(outside & ~self.suspect)
-            if not len(violated):
-                return Status.SOLVED
+        return Status.SOLVED
+
+    def _set_points(self) -> list[np.ndarray]:
+        return self.study.set_points(take_rows(self.answers.solution, _BASE))
+
+    def _still_stand(self) -> np.ndarray:
+        """Mark the contingencies whose last state is within their redispatch of the present dispatch."""
+        lower, upper = self.answers.reach
+        set_points = np.concatenate(self._set_points())
+        return self.settled & ((lower <= set_points) & (set_points <= upper)).all(1)
 
     def _record(self, rows: np.ndarray, answers: Answer) -> None:
         for kept, new in zip(jax.tree.leaves(self.answers), jax.tree.leaves(answers), strict=True):
             kept[rows] = new[: len(rows)]
 
     def _check(self, mask: np.ndarray) -> np.ndarray:
-        """Solve these contingencies in response to the dispatch. Return those that bind, the worst first."""
-        rows = np.flatnonzero(mask)
+        """Solve these contingencies in response to the dispatch. Return the violated ones, the worst first."""
+        rows, found = np.flatnonzero(mask), self.answers
         if not len(rows):
             return rows
-        base = take_rows(self.answers.solution, _BASE)
-        found = self.solvers.alone(self.study, take_rows(self.states, rows), self.study.set_points(base))
-        self._record(rows, found)
+        # A tile waits for its slowest lane, so those that were slow before go together.
+        for part in chunks(rows[np.argsort(found.solution.iterations[rows])], chunk_size(_TILES_AT_ONCE)):
+            self._record(
+                part, self.solvers.alone(self.study, take_rows(self.states, part), self._set_points())
+            )
         # It may take any set-points at a price, so if it has no solution here, it has none for any dispatch.
-        lost = found.solution.status == Status.INFEASIBLE
-        self.unsurvivable[rows[lost]], self.working[rows[lost]] = True, False
+        lost = mask & (found.solution.status == Status.INFEASIBLE)
+        self._give_up(lost)
         # One that pays nothing cannot pay less. Its multipliers may still be far from zero, if it is at a limit.
-        pays = found.objective > _NEGLIGIBLE * np.abs(base.objective)
-        self.answers.binds[rows] = found.binds & pays
-        binds = ~lost & (self.answers.binds[rows] | (found.distance > _FAR) | ~found.solution.converged)
-        self.suspect[rows[binds]] = True
+        found.binds[mask & (found.objective <= _NEGLIGIBLE * abs(self.unsecured.objective))] = False
+        far = found.solution.converged & (found.distance > _FAR)
+        violated = mask & ~lost & (far | found.binds | ~found.solution.converged)
+        self.suspect |= violated
+        self.settled[mask] = ~violated[mask]
         self._log(
-            f"checked {len(rows)}: {binds.sum()} violated, {lost.sum()} unsurvivable, its {found.solution.iterations.mean():.1f} {np.bincount(found.solution.status)}"
+            f"checked {len(rows)}: {violated.sum()} violated, {lost.sum()} unsurvivable its {found.solution.iterations[rows].mean():.1f}"
         )
-        distance = np.where(found.solution.converged & (found.distance > _FAR), found.distance, 0)
-        order = np.lexsort((-np.abs(found.gradient).sum(1), -distance))
-        return rows[order[binds[order]]]
+        order = np.lexsort((-np.abs(found.gradient).sum(1), -np.where(far, found.distance, 0)))
+        return order[violated[order]]
+
+    def _give_up(self, which: np.ndarray) -> None:
+        self.unsurvivable[which], self.working[which] = True, False
+
+    def _is_small(self, size: int) -> bool:
+        return size * self.study.grid.n_bus <= _SMALL
 
     def _admit(self, violated: np.ndarray) -> None:
         """Add the worst violated contingencies to the working set, in place of any that no longer bind."""
@@ -146,53 +157,52 @@ class _Screening:
             idle = self.working & ~self.answers.binds & ~self.dropped & (self.states.weight == 0)
             self.working &= ~idle
             self.dropped |= idle
-        # The problem grows if the newcomers would otherwise be fewer than half of those that stay.
         staying = self.working.sum()
-        self.size = max(self.size, _capacity(1 + staying + min(len(violated), 1 + staying // 2)))
+        while self.size < 1 + staying + min(len(violated), max(1, _NEWCOMERS * staying)):
+            growth = _GROWTH if self._is_small(_GROWTH * self.size) else _LATER_GROWTH
+            self.size = _FEWEST_STATES * math.ceil(growth * self.size / _FEWEST_STATES)
         self.working[violated[: self.size - 1 - staying]] = True
 
-    def _jointly(self, contingencies: np.ndarray, size: int, elastic: bool = False) -> Answer:
+    def _jointly(self, rows: np.ndarray, size: int, roughly: bool, elastic: bool = False) -> Answer:
         """Solve the base case with these contingencies. Copies of it that cost nothing fill the other lanes."""
         size = min(size, count_rows(self.states))
-        states = take_rows(self.states, np.pad(contingencies, (1, size - 1 - len(contingencies))))
-        states.weight[1 + len(contingencies) :] = 0
+        states = take_rows(self.states, np.pad(rows, (1, size - 1 - len(rows)), constant_values=_BASE))
+        states.weight[1 + len(rows) :] = 0
         states.weight[_BASE] += self.states.weight[self.unsurvivable].sum()
-        return jax.device_get(self.solvers.jointly(JointStates(self.study, states, np.bool_(elastic))))
+        solve = (roughly and self.solvers.roughly) or self.solvers.jointly
+        return jax.device_get(solve(JointStates(self.study, states, np.bool_(elastic))))
 
-    def _solve_working_set(self) -> int:
+    def _solve_working_set(self, roughly: bool) -> int:
         """Solve the joint problem, without any contingency that turns out to be unsurvivable."""
-        while True:
-            rows = np.flatnonzero(self.working)
-            found = self._jointly(rows, self.size)
-            status = int(found.solution.status[_BASE])
-            if status != Status.SOLVED:
-                self._log(f"failed {status} after {found.solution.iterations[0]}")
-                found = self._jointly(rows, self.size, elastic=True)
-                if not found.solution.converged[_BASE]:
-                    return status
-                distance = found.distance[1 : 1 + len(rows)]
-                if distance.max(initial=0) > _FAR:
-                    if not self._leave_out(rows[np.argsort(-distance)[: np.sum(distance > _FAR)]], status):
-                        return status
-                    continue
-            self._record(np.append(_BASE, rows), found)
-            cost = found.solution.cost[_BASE]
-            self._log(
-                f"solved with {len(rows)}: {self.answers.binds[rows].sum()} bind, base case {cost:.2f} $/h obj {found.objective.sum():.2f} its {found.solution.iterations[0]}"
-            )
-            return Status.SOLVED
+        rows = np.flatnonzero(self.working)
+        found = self._jointly(rows, self.size, roughly)
+        if (status := int(found.solution.status[_BASE])) != Status.SOLVED:
+            self._log(f"no solution with {len(rows)}")
+            found = self._jointly(rows, self.size, roughly=False, elastic=True)
+            if not found.solution.converged[_BASE]:
+                return status
+            distance = found.distance[1 : 1 + len(rows)]
+            if len(blamed := rows[np.argsort(-distance)[: np.sum(distance > _FAR)]]):
+                return self._solve_working_set(roughly) if self._leave_out(blamed, status) else status
+        self._record(np.append(_BASE, rows), found)
+        self.settled[rows] = False
+        cost, binding = found.solution.cost[_BASE], self.answers.binds[rows].sum()  # type: ignore[index]
+        self._log(
+            f"solved with {len(rows)}{', roughly' * roughly}: {binding} bind, and the base case costs {cost:.2f} $/h its {found.solution.iterations[0]} size {self.size} obj {found.objective.sum():.1f}"
+        )
+        return Status.SOLVED
 
     def _leave_out(self, blamed: np.ndarray, status: int) -> bool:
-        """Mark those of these contingencies that make the joint problem infeasible, and return whether any do.
+        """Give up those of these contingencies that make the joint problem infeasible. Return whether any do.
 
         One may be blamed only because another pulls the dispatch away from it, so each is tried by itself.
-        If each can be survived, they conflict, and the first is taken.
+        If each can be survived, they conflict, and the first is given up.
         """
-        alone = (self._jointly(row[None], _FEWEST_STATES, elastic=True) for row in blamed)
-        lost = blamed[[found.solution.converged[_BASE] and found.distance[1] > _FAR for found in alone]]
+        tried = (self._jointly(row[None], _FEWEST_STATES, roughly=False, elastic=True) for row in blamed)
+        lost = blamed[[found.solution.converged[_BASE] and found.distance[1] > _FAR for found in tried]]
         if not len(lost) and status == Status.INFEASIBLE:
             lost = blamed[:1]
-        self.unsurvivable[lost], self.working[lost] = True, False
+        self._give_up(lost)
         self._log(f"{len(lost)} more unsurvivable")
         return len(lost) > 0
 

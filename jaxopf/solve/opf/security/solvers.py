@@ -1,6 +1,7 @@
 """The two ways to solve the states of a secure OPF, alone and jointly, in JAX and with Ipopt."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -10,26 +11,30 @@ from jaxtyping import Array, Bool
 from jaxopf.batching.chunks import chunk_size, in_chunks, one_by_one
 from jaxopf.solution import Solution
 from jaxopf.solve.opf.model.formulation import Formulation, Inputs
-from jaxopf.solve.opf.model.states import Answer, JointStates, SetPoints, State, Study
+from jaxopf.solve.opf.model.states import JointStates, SetPoints, State, Study
 from jaxopf.solve.opf.nlp.copies import CopyResults
+from jaxopf.solve.opf.security.answer import Answer, read_answer
 from jaxopf.solve.opf.solvers.interior_point.options import SolverSettings
 from jaxopf.solve.opf.solvers.interior_point.solver import solve_copies_in_jax, solve_in_jax
 from jaxopf.solve.opf.solvers.ipopt.solver import IpoptOptions, solve_copies_with_ipopt, solve_with_ipopt
 from jaxopf.tracers import is_traced
 
 _NO_START = None, None
+_ROUGH = 1e-3  # a `tol` that shows which contingencies matter, in about a third of the iterations
 
 
 class Solvers(NamedTuple):
-    """Two solvers, which both return an Answer for each state.
+    """The solvers of states, which return an Answer for each state.
 
     Attributes:
         alone: Solves a batch of states, each by itself, in response to the base case's set-points.
         jointly: Solves the base case and some contingencies as one problem.
+        roughly: The same to a loose tolerance, or None if the solver has no such setting.
     """
 
     alone: Callable[[Study, State, SetPoints], Answer]
     jointly: Callable[[JointStates], Answer]
+    roughly: Callable[[JointStates], Answer] | None = None
 
 
 def jax_solvers(settings: SolverSettings) -> Solvers:
@@ -41,10 +46,10 @@ def jax_solvers(settings: SolverSettings) -> Solvers:
             solve(states) if is_traced((settings, study, states)) else in_chunks(solve, states, chunk_size())
         )
 
-    def jointly(joint: JointStates) -> Answer:
+    def jointly(settings: SolverSettings, joint: JointStates) -> Answer:
         return solve_copies_in_jax(joint.study.formulation, _finish, joint, _NO_START, settings).answers
 
-    return Solvers(alone, jointly)
+    return Solvers(alone, partial(jointly, settings), partial(jointly, replace(settings, tol=_ROUGH)))  # type: ignore[arg-type]
 
 
 def ipopt_solvers(options: IpoptOptions) -> Solvers:
@@ -54,7 +59,7 @@ def ipopt_solvers(options: IpoptOptions) -> Solvers:
         def solve(state: State) -> Answer:
             inputs = jax.jit(Study.inputs_alone)(study, state, base)
             solution = solve_with_ipopt(study.formulation, inputs, None, options, verbose=False)
-            return jax.jit(Study.answer)(study, inputs, solution)
+            return jax.jit(read_answer)(study, inputs, solution)
 
         return one_by_one(solve, states)
 
@@ -68,7 +73,7 @@ def ipopt_solvers(options: IpoptOptions) -> Solvers:
 def _alone_in_jax(settings: SolverSettings, study: Study, base: SetPoints, states: State) -> Answer:
     def solve(state: State) -> Answer:
         inputs = study.inputs_alone(state, base)
-        return study.answer(inputs, solve_in_jax(study.formulation, inputs, None, settings))
+        return read_answer(study, inputs, solve_in_jax(study.formulation, inputs, None, settings))
 
     return jax.vmap(solve)(states)
 
@@ -80,7 +85,7 @@ class _JointResult(NamedTuple):
 
 def _finish(formulation: Formulation, joint: JointStates, results: CopyResults) -> _JointResult:
     def answer(inputs: Inputs, solution: Solution) -> Answer:
-        return joint.study.answer(inputs, formulation.finish(inputs, solution))
+        return read_answer(joint.study, inputs, formulation.finish(inputs, solution))
 
     answers = joint.map(answer, results[0])
     return _JointResult(answers.solution.converged.all(), answers)

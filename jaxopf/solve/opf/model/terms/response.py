@@ -5,11 +5,12 @@ Each set-point, a generator's `pg` or the `vm` of its bus, obeys
     |value - share * imbalance - base value| <= room + distance
 
 A corrective dispatch gives `pg` the room of its redispatch. A preventive one has no room, and may give the
-generators shares of their island's imbalance. The `distance` is zero in a secure dispatch. Where it may be
-more, it has a price, and measures how far the base case would have to move.
+generators shares of their island's imbalance. The `distance` has a price. Where the user has given that
+price, it is a penalty like any other. Elsewhere it is zero in a secure dispatch, and else measures how far the
+base case would have to move.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
@@ -34,6 +35,7 @@ class Response(Term):
     Attributes:
         held: Where the relation applies. Elsewhere the variable is free of the base case.
         share: None if there is no imbalance to share.
+        soft: Where the user has priced the distance.
         price: Of the distance, in $/h for each p.u.
     """
 
@@ -42,6 +44,7 @@ class Response(Term):
     held: Bool[Array, "gen"]
     room: ArrayLike
     share: Float[Array, "gen"] | None
+    soft: ArrayLike
     price: ArrayLike
 
     def applies(self, gen: Element) -> Array:
@@ -54,14 +57,18 @@ class Response(Term):
         """Return d cost / d base value of the state after the contingency, from the term's multipliers."""
         raise NotImplementedError
 
+    def distance(self, variables: Mapping[str, Array]) -> Array:
+        """Return the distance of each set-point, from the term's variables."""
+        raise NotImplementedError
+
 
 class LinkedResponse(Response):
-    """The base value is a variable of the base case's copy. The distance is zero unless `elastic`."""
+    """The base value is a variable of the base case's copy. The distance is zero unless `soft` or `elastic`."""
 
     elastic: ArrayLike
 
     def variables(self, gen: Element) -> dict[str, Variable]:
-        distance = Variable(0.0, used=self.elastic)
+        distance = Variable(0.0, used=jnp.logical_or(self.soft, self.elastic))
         return {"change": Variable(-jnp.asarray(self.room), self.room), "above": distance, "below": distance}
 
     def cost(self, gen: Element) -> Array:
@@ -75,6 +82,9 @@ class LinkedResponse(Response):
 
     def gradient(self, mu: Sequence[Array]) -> Array:
         return -mu[0]
+
+    def distance(self, variables: Mapping[str, Array]) -> Array:
+        return variables["above"] + variables["below"]
 
 
 class FixedResponse(Response):
@@ -94,3 +104,6 @@ class FixedResponse(Response):
 
     def gradient(self, mu: Sequence[Array]) -> Array:
         return mu[0] - mu[1]
+
+    def distance(self, variables: Mapping[str, Array]) -> Array:
+        return variables["distance"]

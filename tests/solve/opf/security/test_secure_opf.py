@@ -1,0 +1,331 @@
+"""`secure_opf` against reference values, closed forms, a peer and finite differences."""
+
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import jaxopf
+from jaxopf import Status, terms
+from jaxopf.solve.opf.security import screening
+from tests.random_problems.security import MODES, check_studies, draw_study, gradient_agreement
+
+slow = pytest.mark.slow
+both_solvers = pytest.mark.parametrize("solve", [jaxopf.secure_opf, jaxopf.ipopt_secure_opf])
+# The plate's contingencies: each line, and the cheap generator.
+BRANCH_ON, GEN_ON = np.array([[0, 1], [1, 0], [1, 1.0]]), np.array([[1, 1, 1], [1, 1, 1], [0, 1, 1.0]])
+
+
+def pglib(case):
+    grid = jaxopf.load_grid(f"pglib_opf_{case}")
+    return grid, jaxopf.single_outages(grid, generators=[])["branch_on"]
+
+
+@pytest.fixture(scope="module")
+def plate():
+    """A load of 150 MW, with generators at 30 and 40 $/MWh, and two lines of 100 MW from one at 10 $/MWh."""
+    bus = [[k, kind, load, 0, 0, 0, 1, 1, 0, 230, 1, 1.1, 0.9] for k, kind, load in ((7, 2, 0), (9, 3, 150))]
+    gen = [[at, 0, 0, 99, -99, 1, 100, 1, 200, 0] for at in (7, 9, 9)]
+    branch = [[7, 9, 0, 0.01, 0, 100, 0, 0, 0, 0, 1, -360, 360]] * 2
+    costs = [[2, 0, 0, 2, price, 0] for price in (10, 30, 40)]
+    return jaxopf.load_grid({"baseMVA": 100, "bus": bus, "gen": gen, "branch": branch, "gencost": costs})
+
+
+def on_plate(plate, solve=jaxopf.secure_opf, shed=np.inf, **options):
+    """The DC model, with arguments of the same shapes, so that tests share compilations."""
+    arrays = {
+        "branch_on": BRANCH_ON,
+        "gen_on": GEN_ON,
+        "rate": plate.rate,
+        "pmax": plate.pmax,
+        "pd": plate.pd,
+    }
+    return solve(plate, after=terms.LoadShedding(shed), model="dc", **arrays | options)
+
+
+@pytest.mark.parametrize(
+    ("case", "left_out", "count", "binding", "objective"),
+    [
+        ("case5_pjm", [], 6, [1, 2], 21340.06),
+        pytest.param("case14_ieee", [0, 13], 18, [1], 2599.04, marks=slow),
+        pytest.param("case73_ieee_rts", None, 118, [], 189764.08, marks=slow),
+    ],
+)
+def test_reference_values(case, left_out, count, binding, objective):
+    """They are from CasADi and Ipopt. Of case73 every outage is taken that splits nothing."""
+    grid, masks = pglib(case)
+    masks = np.delete(masks, [51, 89] if left_out is None else left_out, axis=0)
+    safe = jaxopf.secure_opf(grid, branch_on=masks, redispatch=0.1 * grid.pmax)
+    assert safe.converged and safe.contingencies.converged.all() and safe.contingencies.pg.shape[0] == count
+    assert np.flatnonzero(safe.binding).tolist() == binding
+    np.testing.assert_allclose([safe.objective, safe.base.cost], objective, rtol=1e-6)
+    assert (np.abs(safe.contingencies.pg - safe.base.pg) <= 0.1 * grid.pmax + 1e-6).all()
+
+
+def test_the_tables_and_the_drawing_name_what_binds():
+    grid, masks = pglib("case5_pjm")
+    safe = jaxopf.secure_opf(grid, branch_on=masks, redispatch=0.1 * grid.pmax)
+    table = jaxopf.result_tables(grid, safe)["contingency"]
+    assert table[table.binding].outage.tolist() == ["branch 2 (bus 1 to 4)", "branch 3 (bus 1 to 5)"]
+    np.testing.assert_allclose(table.cost.sum(), 21340.06 - 17551.89, rtol=1e-5)
+    network, bars = jaxopf.plot_contingencies(grid, safe).axes[:2]
+    assert bars.get_yticklabels()[0].get_text() == "1. branch 2 (bus 1 to 4)"
+    np.testing.assert_allclose([bar.get_width() for bar in bars.patches], table.cost[1:3])
+    assert {"1", "2"} <= {text.get_text() for text in network.texts if text.get_color() == "white"}
+    plt.close("all")
+
+
+@slow
+@both_solvers
+@pytest.mark.parametrize(
+    ("options", "cheap", "objective", "binding"),
+    [
+        ({"redispatch": [0.2, 9, 9]}, 1.2, 2100, [0, 1]),
+        ({"redispatch": [0.2, 9, 9], "rate": 1.1}, 1.3, 1900, [0, 1]),
+        ({"redispatch": [9, 0.4, 0.3]}, 0.7, 3100, [2]),
+        ({"redispatch": np.inf}, 1.5, 1500, []),
+        ({"redispatch": [9, 0.4, 0.3], "shed": 15.0}, 1.5, 1500 + 0.8 * 1500, [2]),
+        # Each MW from the cheap generator saves 20 $/h, and needs a MW of further redispatch after each line.
+        ({"redispatch": [0.2, 9, 9], "redispatch_price": 8.0}, 1.5, 1500 + 2 * 30 * 8, [0, 1]),
+        ({}, 1.0, 2500, [0, 1]),
+        # The third generator takes up half of a loss, and has room for 30 MW.
+        ({"participation": [0, 1, 1], "pmax": [2, 2, 0.3]}, 0.6, 3300, [2]),
+    ],
+)
+def test_closed_forms(plate, solve, options, cheap, objective, binding):
+    safe = on_plate(plate, solve, **options)
+    assert safe.converged and np.flatnonzero(safe.binding).tolist() == binding
+    np.testing.assert_allclose([safe.base.pg[0], safe.objective], [cheap, objective], rtol=1e-5)
+    np.testing.assert_allclose(safe.costs.sum(), objective - 1500, atol=0.01)
+    assert safe.names == ("branch 1 (bus 7 to 9)", "branch 2 (bus 7 to 9)", "generator 1 (at bus 7)")
+
+
+@slow
+def test_a_price_includes_security(plate):
+    """No line is congested in the base case, and yet the cheap generator cannot serve more load."""
+    np.testing.assert_allclose(on_plate(plate, redispatch=[0.2, 9, 9]).base.lmp, [10, 30], rtol=1e-4)
+
+
+@slow
+@both_solvers
+def test_two_stages_weigh_each_outcomes_cost(plate, solve):
+    """The cheap generator is a wind farm that gives 50, 100 or 150 MW. The second may move by only 20 MW.
+
+    Scheduled at 80 MW it covers the lull, but must give 60 MW in every wind. At 20 MW it can stop, and the
+    dearest generator covers the rest, which is cheaper.
+    """
+    pmax, weights = np.array([[wind, 2, 2] for wind in (0.5, 1, 1.5)]), np.array([0.2, 0.3, 0.5])
+    arrays = {"branch_on": np.ones((3, 2)), "gen_on": np.ones((3, 3)), "pmax": pmax}
+    plan = on_plate(plate, solve, **arrays, weights=weights, redispatch=[np.inf, 0.2, np.inf])
+    costs = np.array([500 + 1200 + 2400, 1000 + 1200 + 400, 1500])
+    np.testing.assert_allclose(plan.contingencies.cost, costs, rtol=1e-4)
+    np.testing.assert_allclose([plan.objective, plan.base.pg[1]], [weights @ costs, 0.2], rtol=1e-5)
+    assert plan.names[2] == "scenario 2"
+
+
+@slow
+@both_solvers
+@pytest.mark.parametrize(
+    ("options", "lost", "objective"),
+    [
+        ({"pd": [[0, 1.5], [0, 9], [0, 1.5]], "redispatch": [0.2, 9, 9]}, [1], 2100),  # no state exists
+        ({"pd": [[0, 1.5], [0, 3], [0, 1.5]], "redispatch": [0.2, 0.6, 0.6]}, [1], 2100),  # none is in reach
+    ],
+)
+def test_an_unsurvivable_contingency_is_named_and_can_be_left_out(plate, solve, options, lost, objective):
+    with pytest.warns(jaxopf.InputWarning, match=r"survives 1 contingency: branch 2 \(bus 7 to 9\)\. Leave"):
+        failed = on_plate(plate, solve, **options)
+    assert not failed.converged and failed.status == Status.INFEASIBLE and "1 unsurvivable" in repr(failed)
+    rest = on_plate(plate, solve, **options, skip_unsurvivable=True)
+    assert rest.converged and np.flatnonzero(rest.unsurvivable).tolist() == lost
+    assert rest.contingencies.converged.tolist() == [True, False, True]
+    np.testing.assert_allclose(rest.objective, objective, rtol=1e-5)
+    assert on_plate(plate, solve, **options, shed=1000.0).converged
+
+
+@slow
+def test_of_two_contingencies_in_conflict_one_is_given_up(plate):
+    """One needs the second generator below 30 MW, and the other, at a load of 300 MW, above 80."""
+    arrays = {"pmax": [[2, 0.1, 2], [2, 2, 1], [2, 2, 2]], "pd": [[0, 1.5], [0, 3], [0, 1.5]]}
+    safe = on_plate(plate, **arrays, redispatch=[9, 0.2, 9], skip_unsurvivable=True)
+    assert safe.converged and safe.unsurvivable[:2].sum() == 1 and not safe.unsurvivable[2]
+
+
+@slow
+def test_a_base_case_without_a_solution_blames_no_contingency(plate):
+    safe = on_plate(plate.replace(pd=9 * plate.pd), redispatch=1.0)
+    assert (
+        safe.status == Status.INFEASIBLE
+        and not safe.unsurvivable.any()
+        and not safe.contingencies.converged.any()
+    )
+
+
+@slow
+def test_a_negative_load_that_is_cut_off_is_lost_for_free(plate):
+    grid = plate.replace(pd=[-0.2, 1.5], gen_on=[0, 1, 1])
+    masks = {"branch_on": [[0, 0], [1, 0], [0, 1]], "gen_on": np.tile(grid.gen_on, (3, 1))}
+    safe = on_plate(grid, **masks, redispatch=1.0, shed=1000.0)
+    np.testing.assert_allclose([safe.objective, safe.contingencies.pg[0].sum()], [3900, 1.5], rtol=1e-5)
+
+
+@slow
+@pytest.mark.parametrize("shared", [False, True])
+def test_the_states_of_a_preventive_dispatch_are_power_flows(shared):
+    grid, _ = pglib("case5_pjm")
+    grid = grid.replace(pd=0.6 * grid.pd, qd=0.6 * grid.qd)
+    arguments = jaxopf.single_outages(grid, generators=[0, 1, 3]) | {
+        "participation": grid.pmax if shared else None
+    }
+    safe = jaxopf.secure_opf(grid, **arguments, rate=1.1 * grid.rate)
+    assert safe.converged and safe.binding.any()
+    assert len(jaxopf.contingency_analysis(grid, safe.unsecured, **arguments, rate=1.1 * grid.rate))
+    assert (
+        jaxopf.contingency_analysis(grid, safe, **arguments, rate=1.1 * grid.rate)
+        .query("limit != 'qmax'")
+        .empty
+    )
+    table = jaxopf.contingency_analysis(grid, safe, **arguments, rate=0.0).query("limit == 'rate'")
+    after = jax.tree.map(
+        lambda rows: rows[table.contingency, table.row], (safe.contingencies.pf, safe.contingencies.qf)
+    )
+    assert len(table) == 6 * 9 - 6 and (table.value >= 100 * np.hypot(*after) - 1e-3).all()
+    np.testing.assert_allclose(table.value, 100 * np.hypot(*after), atol=5)
+
+
+@slow
+def test_screening_in_many_rounds_gives_the_whole_problems_optimum(monkeypatch, capsys):
+    """Here no problem counts as small, so the working set grows slowly and is first solved roughly."""
+    monkeypatch.setattr(screening, "_SMALL", 0)
+    grid, masks = pglib("case30_ieee")
+    after = terms.LoadShedding(200.0), terms.SoftLimits(rate=100.0, qg=100.0)
+    arguments = {"branch_on": masks, "participation": grid.pmax, "after": after}
+    screened = jaxopf.secure_opf(grid, **arguments, verbose=True)
+    assert capsys.readouterr().out.count("roughly") > 1 and 7 < screened.binding.sum() < len(masks)
+    whole = jaxopf.secure_opf(grid, **arguments, screening=False)
+    np.testing.assert_allclose(screened.objective, whole.objective, rtol=1e-5)
+
+
+@slow
+def test_a_batch_of_loads_with_traced_masks_under_jit():
+    grid, masks = pglib("case5_pjm")
+
+    def solve(level, masks):
+        return jaxopf.secure_opf(
+            grid.replace(pd=level * grid.pd), branch_on=masks, redispatch=0.1 * grid.pmax
+        )
+
+    batch = jax.jit(jax.vmap(solve, (0, None)))(np.array([1, 0.9, 2]), masks)
+    assert batch.converged.tolist() == [True, True, False] and "2 of 3 solved" in repr(batch)
+    for k, level in enumerate((1, 0.9)):
+        one = solve(level, masks)
+        np.testing.assert_allclose(batch.objective[k], one.objective, rtol=1e-6)
+        np.testing.assert_allclose(batch.costs[k], one.costs, atol=0.5)
+    assert len(jaxopf.result_tables(grid, batch)["contingency"].dropna()) == 12
+
+
+@slow
+@pytest.mark.parametrize("mode", ["redispatch", "participation"])
+def test_derivatives_of_the_dispatch_by_each_array(mode):
+    grid, masks = pglib("case5_pjm")
+    grid = grid.replace(cost_p=grid.cost_p + np.array([0, 0, 50]), gs=0.01, bs=0.01, shift=0.001, pmin=0.05)
+    names = (
+        "pd",
+        "qd",
+        "gs",
+        "bs",
+        "r",
+        "x",
+        "b_fr",
+        "tap",
+        "shift",
+        "rate",
+        "vmax",
+        "pmin",
+        "pmax",
+        "qmax",
+        "cost_p",
+    )
+    numbers = {name: np.asarray(getattr(grid, name)) for name in names}
+    numbers |= {
+        mode: 0.1 * grid.pmax,
+        "weights": np.full(6, 0.05),
+        "price": np.array(60.0),
+        "emergency": np.array(1.05),
+    }
+    weights = np.random.default_rng(0).normal(size=(2, 5))
+
+    @jax.jit
+    def output(n):
+        own, arguments = (
+            grid.replace(**{name: n[name] for name in names}),
+            {k: n[k] for k in (mode, "weights")},
+        )
+        after = terms.SoftLimits(rate=n["price"])
+        safe = jaxopf.secure_opf(
+            own, branch_on=masks, rate=n["emergency"] * own.rate, after=after, tol=1e-10, **arguments
+        )
+        mixed = safe.objective / 1e4 + weights[0] @ safe.base.pg + weights[1] @ safe.base.lmp / 10
+        return jnp.where(safe.converged, mixed, jnp.nan)
+
+    gradient = jax.jit(jax.grad(output))(numbers)
+    for name, values in numbers.items():
+        step = 1e-6 * values * np.random.default_rng(1).uniform(0.5, 1, np.shape(values))
+        up, down = (output(numbers | {name: values + way * step}) for way in (1, -1))
+        found = np.sum(gradient[name] * step) / 1e-6
+        np.testing.assert_allclose(
+            found, (up - down) / 2e-6, rtol=1e-3, atol=1e-4, equal_nan=False, err_msg=name
+        )
+
+
+@slow
+@pytest.mark.parametrize(
+    ("grid", "mode", "model"), [("0", "corrective", "ac"), ("0", "shared", "ac"), ("1", "preventive", "dc")]
+)
+def test_random_studies_agree_with_the_peer(grid, mode, model):
+    outcomes, failures = check_studies(grid, [1, 2, 3, 5], [mode], [model])
+    assert not failures and sum(count for name, count in outcomes.items() if "same" in name) >= 2
+
+
+@slow
+def test_the_gradient_of_a_random_study_with_every_feature():
+    assert gradient_agreement(draw_study("0", 5, MODES[0])) == "gradient matches"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"branch_on": [0, 1]}, r"needs \(contingencies, 2\). For a single contingency, give \[branch_on\]"),
+        ({"branch_on": np.ones((2, 3))}, "The contingency is the first axis, and the branch the second"),
+        ({"branch_on": np.ones((1, 2, 2))}, "use jax.vmap"),
+        ({"branch_on": np.ones((0, 2))}, "There are no contingencies"),
+        ({"branch_on": [[0.5, 1]]}, "must be 0 or 1"),
+        ({"branch_on": BRANCH_ON, "pd": np.ones((2, 2))}, "branch_on has 3 contingencies, but pd has 2"),
+        ({"branch": BRANCH_ON}, "no array 'branch'. Use one of: branch_on"),
+        ({"redispatch": -0.1}, "redispatch must be at least zero"),
+        ({"redispatch": np.nan}, "redispatch must hold numbers"),
+        ({"redispatch": [1, 2]}, r"one for each generator \(3\), or a row"),
+        ({"redispatch": 1, "participation": 1}, "not both"),
+        ({"participation": 0}, "above zero for some generator"),
+        ({"weights": 0.5}, "a sum of at most 1. Theirs is 2.5"),
+        ({"weights": [0.1, 0.1]}, r"one for each contingency \(5\)"),
+        ({"after": terms.VariableTaps(0.9, 1.1)}, r"after\[0\] is a VariableTaps"),
+        ({"after": terms.LoadShedding(-1)}, r"after\[0\], a LoadShedding: price must be above zero"),
+        ({"after": terms.LoadShedding(1), "terms": terms.LoadShedding(2)}, "in both terms and after"),
+        ({"terms": terms.VariableTaps(0.9, 1.1)}, "a VariableTaps, would move after a contingency"),
+        ({"terms": terms.Ramp(0.1)}, "a Ramp: it needs several periods"),
+        ({"skip_unsurvivable": True, "screening": False}, "skip_unsurvivable needs screening"),
+        ({"model": "acdc"}, "no flow model"),
+    ],
+)
+def test_bad_input_is_named(plate, arguments, message):
+    with pytest.raises(jaxopf.InputError, match=message):
+        jaxopf.secure_opf(plate, **arguments)
+
+
+def test_what_cannot_be_traced_says_so(plate):
+    with pytest.raises(jaxopf.InputError, match="Call single_outages outside jit"):
+        jax.eval_shape(jaxopf.secure_opf, plate)
+    with pytest.raises(jaxopf.InputError, match="Use secure_opf there"):
+        jax.eval_shape(lambda pd: jaxopf.ipopt_secure_opf(plate.replace(pd=pd)), plate.pd)
