@@ -56,7 +56,7 @@ def problem(case: str, corrective: bool, soft: bool) -> tuple[Any, dict[str, Any
 
 
 def speed(case: str, corrective: bool, soft: bool) -> Iterator[dict[str, Any]]:
-    """Against CasADi + Ipopt on the whole problem: each branch outage that splits nothing and can be survived."""
+    """Against CasADi + Ipopt, for each branch outage that splits nothing and can be survived."""
     from peer_casadi import casadi_secure
 
     import jaxopf

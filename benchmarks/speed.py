@@ -63,7 +63,7 @@ def print_row(row: dict, header: bool) -> None:
 
 
 def print_jobs(script: str, name: str, jobs: list[tuple]) -> None:
-    """Print a table of the rows that a script's `--job` yields. Each job has a new process, so it compiles anew."""
+    """Print a table of the rows that a script's `--job` yields. Each job compiles in a new process."""
     print()
     for job in jobs:
         command = [sys.executable, script, "--job", json.dumps([name, *job])]

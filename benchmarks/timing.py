@@ -79,7 +79,7 @@ def peak_gb() -> float:
 
 @contextlib.contextmanager
 def compile_clock() -> Iterator[list[float]]:
-    """Yield a list that ends up with the seconds that JAX spent tracing, lowering and compiling in the block."""
+    """Yield a list that gets the seconds which JAX spends in the block on tracing, lowering and compiling."""
     import jax
 
     spans: list[tuple[float, float]] = []

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from jaxopf.grid import Grid
 
 MAX_SHOWN = 20  # the rows of a table that are printed
+_MAX_EMERGENCY = 10  # a factor this large is surely meant as a percentage
 
 
 class Elements(enum.StrEnum):
@@ -84,10 +85,10 @@ def contingencies(
 
 
 def check_emergency(factor: float) -> None:
-    """Raise unless --emergency is a plausible factor. One of 10 or more is surely meant as a percentage."""
-    if not 0 < factor < 10:
+    """Raise unless --emergency is a plausible factor."""
+    if not 0 < factor < _MAX_EMERGENCY:
         raise InputError(
-            f"--emergency must be a factor above 0 and below 10, not {factor:g}. For 120%, give 1.2."
+            f"--emergency must be above 0 and below {_MAX_EMERGENCY}, not {factor:g}. For 120%, give 1.2."
         )
 
 
@@ -95,7 +96,8 @@ def outage_arguments(grid: "Grid", elements: Elements, emergency: float, distrib
     """Return the library's arguments for --elements, --emergency and --distribute."""
     import numpy as np
 
-    none = {"branches": {"generators": []}, "generators": {"branches": []}}.get(elements, {})
+    kinds = Elements.BRANCHES, Elements.GENERATORS
+    none: dict[str, list[int]] = {kind.value: [] for kind in kinds if elements not in (kind, Elements.BOTH)}
     arguments: dict[str, Any] = jaxopf.single_outages(grid, **none) | {"rate": emergency * grid.rate}
     if distribute:
         # A generator without a limit counts as if it could serve the whole load.

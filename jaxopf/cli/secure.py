@@ -91,7 +91,7 @@ def secure(
         if not found.unsecured.converged:
             advice = "Even the base case has none: `jaxopf solve` says why."
         elif result["unsurvivable"] and not skip_unsurvivable:
-            advice = "Leave those out with --skip-unsurvivable, or price them with --shed, --soft and --redispatch-price."
+            advice = "Use --skip-unsurvivable, or price them with --shed, --soft and --redispatch-price."
         raise InputError(f"{case}: no secure dispatch ({result['status']}). {advice}")
     if output is not None:
         tables = {

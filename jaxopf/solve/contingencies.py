@@ -63,8 +63,8 @@ def _rows(what: str, selection: Selection, default: np.ndarray) -> np.ndarray:
         return np.flatnonzero(rows)
     if rows.ndim > 1 or (len(rows) and (rows.dtype.kind not in "iu" or rows.min() < 0 or rows.max() >= size)):
         raise InputError(
-            f"{what} must hold rows from 0 to {size - 1}, or be a mask of {size} booleans. Give [] for none. A "
-            "row is a position in the grid's arrays, not the file's own number."
+            f"{what} must hold rows from 0 to {size - 1}, or be a mask of {size} booleans. Give [] for none. "
+            "A row is a position in the grid's arrays, not the file's own number."
         )
     if len(np.unique(rows)) < len(rows):
         raise InputError(f"{what} lists a row twice. If it is a mask, give it as booleans.")
@@ -128,8 +128,8 @@ def _warn_if_switched_on(grid: Grid, name: str, masks: np.ndarray) -> None:
     for row in np.flatnonzero(switched_on)[:1].tolist():
         element = source_of(grid.topology).element(grid.topology, ARRAYS[name][0], row)
         message = (
-            f"{name} puts {element} in service after the contingencies, but the base case has it out. If that "
-            f"is not meant, multiply the masks by grid.{name}, or use single_outages."
+            f"{name} puts {element} in service after the contingencies, but the base case has it out. If "
+            f"that is not meant, multiply the masks by grid.{name}, or use single_outages."
         )
         warnings.warn(message, InputWarning, stacklevel=5)
 
@@ -173,7 +173,8 @@ def checked_by_generator(
     if array.shape not in ((), shape[-1:], shape):
         rows = "" if count is None else ", or a row of those for each contingency"
         raise InputError(
-            f"{name} has shape {array.shape}. Give one number, or one for each generator ({grid.n_gen}){rows}."
+            f"{name} has shape {array.shape}. Give one number, or one for each generator "
+            f"({grid.n_gen}){rows}."
         )
     if is_traced(array):
         return jnp.broadcast_to(array, shape)

@@ -190,10 +190,14 @@ def _broken(
 
     yield {"contingency": numbers[~flows.converged], "limit": NO_FLOW, "severity": np.inf}
     stranded = flows.stranded & ~base.stranded
-    for k in np.flatnonzero(stranded.any(1)):
-        rows = np.flatnonzero(stranded[k])
-        load, buses = after("pd")[k, rows].sum(), [source.element(topology, "bus", row) for row in rows]
-        yield {"contingency": numbers[[k]], "limit": STRANDED, "element": listed(buses), "row": rows[0]} | {
+    for k in np.flatnonzero(stranded.any(1)).tolist():
+        buses = np.flatnonzero(stranded[k]).tolist()
+        load = after("pd")[k, buses].sum()
+        yield {
+            "contingency": numbers[[k]],
+            "limit": STRANDED,
+            "element": listed([source.element(topology, "bus", bus) for bus in buses]),
+            "row": buses[0],
             "excess": grid.base_mva * load,
             "unit": "MW",
             "severity": abs(load),

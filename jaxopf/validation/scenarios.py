@@ -56,7 +56,7 @@ def _checked_array(grid: Grid, name: str, value: Any, count: int | None) -> np.n
 
 
 def checked_values(grid: Grid, name: str, value: Any) -> jax.Array | np.ndarray:
-    """Return values for the grid's array `name`, in any shape. Known ones are checked, and put in its order."""
+    """Return values for the grid's array `name`, in any shape. Known ones are checked and ordered."""
     require_array_name(name)
     if is_traced(value):
         return jnp.asarray(value, float)

@@ -42,7 +42,7 @@ _CONTROLS = "taps", "shifts", "shunts"  # a preventive dispatch refuses them
 
 
 class Study(NamedTuple):
-    """A base case. `numbers` has the arguments of `secure_opf`, and the prices that hold after a contingency."""
+    """A base case. `numbers` has the arguments of `secure_opf`, and the prices of its `after`."""
 
     base: Problem
     mode: str
@@ -112,7 +112,7 @@ def _points(study: Study, answer: jaxopf.SecureDispatch, rows: np.ndarray) -> li
 
 
 def agreement(study: Study, answer: jaxopf.SecureDispatch, ac: bool = True) -> str:
-    """Assert that no feasible study is lost, that every state is feasible, and that the optimum is the peer's.
+    """Assert that no feasible study is lost, every state is feasible, and the optimum is the peer's.
 
     Of the contingencies that were left out as unsurvivable, one must make the peer's problem infeasible too.
     """

@@ -1,4 +1,4 @@
-"""`contingency_analysis` against pandapower's and against single power flows, and the contingencies' masks."""
+"""`contingency_analysis` against pandapower's and against single power flows, and the masks of outages."""
 
 import jax
 import numpy as np

@@ -91,12 +91,12 @@ def _sample_levels(count: int) -> list[str]:
 def _contingency_table(grid: Grid, dispatch: SecureDispatch) -> "pandas.DataFrame":
     """Build the DataFrame with a row for each contingency: its cost, and the most that it moves or sheds."""
     batch, after = batch_shape(grid, dispatch.base), dispatch.contingencies
-    flags = on_host({"binding": dispatch.binding, "unsurvivable": dispatch.unsurvivable})
+    flags = {name: on_host(getattr(dispatch, name)) for name in ("binding", "unsurvivable")}
     moved = np.abs(after.pg - dispatch.base.pg[..., None, :]).max(-1)
     powers = {"largest_move_mw": moved, "shed_mw": None if after.pd_shed is None else after.pd_shed.sum(-1)}
     powers["largest_overload_mva"] = None if after.rate_excess is None else after.rate_excess.max(-1)
     numbers = {"cost": dispatch.costs} | {k: grid.base_mva * v for k, v in powers.items() if v is not None}
-    columns = {"outage": np.array(dispatch.names), **flags}
+    columns: dict[str, np.ndarray] = {"outage": np.array(dispatch.names), **flags}
     columns |= {name: np.where(after.converged, values, np.nan) for name, values in numbers.items()}
     levels, count = dict(zip(_sample_levels(len(batch)), batch, strict=True)), len(dispatch.names)
     return _frame(levels, {"contingency": np.arange(count)}, columns, count)

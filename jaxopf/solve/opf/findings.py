@@ -115,7 +115,7 @@ def _listed(shortfalls: Shortfalls) -> list[str]:
 
 
 def limit_units(base_mva: float) -> dict[str, tuple[float, str, float]]:
-    """Return each kind of limit's factor from p.u. to its usual unit, that unit, and its weight in a ranking."""
+    """Return, by kind of limit, the factor from p.u. to its unit, that unit, and its weight in a ranking."""
     powers = {name: (base_mva, unit, 1.0) for name, unit in (("rate", "MVA"), ("pg", "MW"), ("qg", "MVAr"))}
     return powers | {
         "vm": (1.0, "p.u.", VOLTAGE_WEIGHT),

@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxopf.batching.rows import take
 from jaxopf.grid import REFERENCE, Grid
@@ -43,7 +43,7 @@ class Weights(NamedTuple):
 
     scale: Float[Array, ""]
     generation: Float[Array, ""]
-    terms: tuple[ArrayLike, ...]
+    terms: tuple[Float[Array, ""], ...]
 
 
 class Inputs(NamedTuple):

@@ -49,7 +49,7 @@ def cost_scale(grid: Grid) -> Float[Array, ""]:
 
 
 def generation_cost(grid: Grid, scale: Float[Array, ""], weight: ArrayLike = 1.0) -> Objective:
-    """Return `weight` times the cost of the active and reactive power of the generators in service, in $/h."""
+    """Return `weight` times the active and reactive costs of the generators in service, in $/h."""
     on = weight * models.gen_in_service(grid)
     terms: list[Term] = []
     for name, coefficients, lines in (("pg", grid.cost_p, grid.lines_p), ("qg", grid.cost_q, grid.lines_q)):

@@ -4,7 +4,7 @@ A state is solved in one of two ways. In `JointStates` it is a copy that is link
 it responds to set-points that are given, which is how a dispatch is checked against a contingency.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
@@ -71,7 +71,7 @@ class Study:
 
     @property
     def linked(self) -> dict[str, np.ndarray]:
-        """The kinds of set-point, each with its generators' rows. A bus's voltage is its first generator's."""
+        """The kinds of set-point, with their generators' rows. A bus's voltage is its first generator's."""
         rows = {"pg": np.arange(self.grid.n_gen)}
         if self.preventive and self.formulation.reactive:
             rows["vm"] = np.sort(np.unique(self.grid.topology.gen_bus, return_index=True)[1])
@@ -94,8 +94,8 @@ class Study:
         kinds = [partial(LinkedResponse, elastic=elastic) for _ in self.linked]
         return self._inputs(state, kinds, _PRICE_JOINTLY)
 
-    def _inputs(self, state: State, kinds: list[Callable[..., Response]], price: float) -> Inputs:
-        """Return the OPF of a state. Its terms are the user's, and then those that tie it to the base case."""
+    def _inputs(self, state: State, kinds: Sequence[Callable[..., Response]], price: float) -> Inputs:
+        """Return the OPF of a state. Its terms are the user's, and then its ties to the base case."""
         # An infinite price makes a soft constraint hard.
         after = jax.tree.map(lambda price: jnp.where(state.is_contingency, price, jnp.inf), self.after)
         given, scale = (*self.terms, *after), cost_scale(self.grid)
@@ -111,7 +111,7 @@ class Study:
         self,
         state: State,
         grid: Grid,
-        kinds: list[Callable[..., Response]],
+        kinds: Sequence[Callable[..., Response]],
         price: Array,
         of_penalties: Array,
     ) -> list[Term]:

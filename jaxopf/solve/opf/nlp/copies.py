@@ -1,4 +1,4 @@
-"""The nonlinear program of several copies of an OPF, with a lane for each, and the reading of its solution."""
+"""The nonlinear program of several copies of an OPF, with a lane for each, and their results."""
 
 from collections.abc import Callable
 from functools import partial

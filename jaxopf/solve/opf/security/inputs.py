@@ -72,9 +72,10 @@ def checked_problem(
         xp = jnp if is_traced((base, rows)) else np
         return xp.concatenate([xp.asarray(base, float)[None], rows])
 
+    is_contingency: Any = np.arange(1 + len(lost)) > 0
     states = State(
         {name: with_base(getattr(grid, name), rows) for name, rows in contingencies.items()},
-        np.arange(1 + len(lost)) > 0,
+        is_contingency,
         with_base(rest * (rest >= 0), weights),
         None if redispatch is None else with_base(np.zeros(grid.n_gen), redispatch),
     )
@@ -83,7 +84,7 @@ def checked_problem(
             grid.replace(linear=states.arrays.get("linear", grid.linear)), always=True
         )
     grid = dataclasses.replace(grid, linear_pattern=pattern.linear_pattern)
-    study = Study(formulation, redispatch is None, grid, terms, after, participation, redispatch_price)
+    study = Study(formulation, redispatch is None, grid, terms, after, participation, redispatch_price)  # type: ignore[arg-type]
     return SecureProblem(study, states, lost)
 
 

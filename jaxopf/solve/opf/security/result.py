@@ -41,7 +41,7 @@ def to_secure_dispatch(
         unsecured=unsecured.solution,
         binding=binding,
         costs=costs,
-        unsurvivable=unsurvivable[1:],
+        unsurvivable=jnp.asarray(unsurvivable[1:]),
         names=contingency_names(study.grid, lost),
         _lost=lost,
     )
@@ -63,6 +63,7 @@ def _sum_up(
     difference is split among the binding contingencies. Each gets a part in proportion to what it would lose,
     to first order, if the set-points went back to the plain OPF's.
     """
+    assert base.objective is not None and unsecured.objective is not None
     counted = ~unsurvivable & (status == Status.SOLVED)
     prices = jax.tree.map(lambda price: counted @ price, answers.solution)
     # What each contingency adds to the objective itself, beyond the cost of the base case that it replaces.
@@ -74,6 +75,6 @@ def _sum_up(
     loss = binding * jnp.maximum(loss, 0)
     loss = jnp.where(loss.sum() > 0, loss, binding)
     shares = jax.lax.stop_gradient(loss / jnp.where(binding.any(), loss.sum(), 1))
-    costs = own + shares * (base.objective - unsecured.objective)  # type: ignore[operator]
+    costs = own + shares * (base.objective - unsecured.objective)
     by_state = jnp.where(unsurvivable, Status.INFEASIBLE, status).astype(jnp.int32)[1:]
     return base.objective + own.sum(), prices, binding, costs, by_state

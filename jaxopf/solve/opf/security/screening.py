@@ -20,7 +20,7 @@ from jaxtyping import ArrayLike
 
 from jaxopf.batching.chunks import chunk_size, chunks, count_rows, take_rows
 from jaxopf.solution import Status
-from jaxopf.solve.opf.model.states import JointStates, State, Study
+from jaxopf.solve.opf.model.states import JointStates, SetPoints, State, Study
 from jaxopf.solve.opf.security.answer import Answer
 from jaxopf.solve.opf.security.solvers import Solvers
 
@@ -28,8 +28,8 @@ _BASE = 0  # the row of the base case among the states
 _FAR = 1e-6  # p.u. A contingency at a greater distance from the dispatch is not survived.
 _NEGLIGIBLE = 1e-6  # of the base case's cost. It is about what the solver's tolerance leaves of a penalty.
 _TILES_AT_ONCE = 16  # of a check. They keep all cores busy, and their results take little memory.
-# The joint problem is compiled for each number of states, so that number is a multiple of the first, and takes
-# few values. It grows by the first factor while the problem is small, and then by the second.
+# The joint problem is compiled for each number of states, so that number takes few values: multiples of the
+# first of these. It grows by the second while the problem is small, and then by the third.
 _FEWEST_STATES, _GROWTH, _LATER_GROWTH = 8, 4, 1.25
 # The buses of all states, summed, up to which a joint problem is small: solving it is quicker than compiling.
 _SMALL = 16_000
@@ -82,7 +82,8 @@ class _Screening:
         unsecured = _plain_opf(study, states, solvers)
         self.unsecured, self.answers = take_rows(unsecured, 0), take_rows(unsecured, np.zeros(count, int))
         self.unsurvivable, self.dropped, self.suspect, self.settled = np.zeros((4, count), bool)
-        self.working = states.is_contingency & (states.weight > 0)  # a cost that counts nearly always binds
+        self.contingency = np.asarray(states.is_contingency)
+        self.working = self.contingency & (np.asarray(states.weight) > 0)  # a cost that counts mostly binds
         self.size = _FEWEST_STATES
 
     def run(self) -> int:
@@ -92,21 +93,21 @@ class _Screening:
         """
         if not self.unsecured.solution.converged:
             return int(self.unsecured.solution.status)
-        violated = self._check(np.asarray(self.states.is_contingency))
-        unfinished, may_be_rough = self.working.any(), self.solvers.roughly is not None
+        violated = self._check(self.contingency)
+        unfinished, may_be_rough = bool(self.working.any()), self.solvers.roughly is not None
         while len(violated) or unfinished:
             self._admit(violated)
             may_be_rough &= len(violated) > 0
             unfinished = may_be_rough and not self._is_small(self.size)
             if (status := self._solve_working_set(roughly=unfinished)) != Status.SOLVED:
                 return status
-            outside = self.states.is_contingency & ~self.working & ~self.unsurvivable & ~self._still_stand()
+            outside = self.contingency & ~self.working & ~self.unsurvivable & ~self._still_stand()
             violated = self._check(outside & self.suspect)
             if not len(violated):
                 violated = self._check(outside & ~self.suspect)
         return Status.SOLVED
 
-    def _set_points(self) -> list[np.ndarray]:
+    def _set_points(self) -> SetPoints:
         return self.study.set_points(take_rows(self.answers.solution, _BASE))
 
     def _still_stand(self) -> np.ndarray:
@@ -120,7 +121,7 @@ class _Screening:
             kept[rows] = new[: len(rows)]
 
     def _check(self, mask: np.ndarray) -> np.ndarray:
-        """Solve these contingencies in response to the dispatch. Return the violated ones, the worst first."""
+        """Solve these contingencies in response to the dispatch. Return the violated ones, worst first."""
         rows, found = np.flatnonzero(mask), self.answers
         if not len(rows):
             return rows
@@ -132,15 +133,13 @@ class _Screening:
         # It may take any set-points at a price, so if it has no solution here, it has none for any dispatch.
         lost = mask & (found.solution.status == Status.INFEASIBLE)
         self._give_up(lost)
-        # One that pays nothing cannot pay less. Its multipliers may still be far from zero, if it is at a limit.
+        # One that pays nothing cannot pay less. At a limit its multipliers may still be far from zero.
         found.binds[mask & (found.objective <= _NEGLIGIBLE * abs(self.unsecured.objective))] = False
         far = found.solution.converged & (found.distance > _FAR)
         violated = mask & ~lost & (far | found.binds | ~found.solution.converged)
         self.suspect |= violated
         self.settled[mask] = ~violated[mask]
-        self._log(
-            f"checked {len(rows)}: {violated.sum()} violated, {lost.sum()} unsurvivable its {found.solution.iterations[rows].mean():.1f}"
-        )
+        self._log(f"checked {len(rows)}: {violated.sum()} violated, {lost.sum()} unsurvivable")
         order = np.lexsort((-np.abs(found.gradient).sum(1), -np.where(far, found.distance, 0)))
         return order[violated[order]]
 
@@ -157,14 +156,14 @@ class _Screening:
             idle = self.working & ~self.answers.binds & ~self.dropped & (self.states.weight == 0)
             self.working &= ~idle
             self.dropped |= idle
-        staying = self.working.sum()
+        staying = int(self.working.sum())
         while self.size < 1 + staying + min(len(violated), max(1, _NEWCOMERS * staying)):
             growth = _GROWTH if self._is_small(_GROWTH * self.size) else _LATER_GROWTH
             self.size = _FEWEST_STATES * math.ceil(growth * self.size / _FEWEST_STATES)
         self.working[violated[: self.size - 1 - staying]] = True
 
     def _jointly(self, rows: np.ndarray, size: int, roughly: bool, elastic: bool = False) -> Answer:
-        """Solve the base case with these contingencies. Copies of it that cost nothing fill the other lanes."""
+        """Solve the base case with these contingencies. Copies of it without a cost fill the other lanes."""
         size = min(size, count_rows(self.states))
         states = take_rows(self.states, np.pad(rows, (1, size - 1 - len(rows)), constant_values=_BASE))
         states.weight[1 + len(rows) :] = 0
@@ -187,9 +186,8 @@ class _Screening:
         self._record(np.append(_BASE, rows), found)
         self.settled[rows] = False
         cost, binding = found.solution.cost[_BASE], self.answers.binds[rows].sum()  # type: ignore[index]
-        self._log(
-            f"solved with {len(rows)}{', roughly' * roughly}: {binding} bind, and the base case costs {cost:.2f} $/h its {found.solution.iterations[0]} size {self.size} obj {found.objective.sum():.1f}"
-        )
+        how = f"{'roughly, ' * roughly}in {found.solution.iterations[_BASE]} iterations"
+        self._log(f"solved with {len(rows)}, {how}: {binding} bind, and the base case costs {cost:.2f} $/h")
         return Status.SOLVED
 
     def _leave_out(self, blamed: np.ndarray, status: int) -> bool:

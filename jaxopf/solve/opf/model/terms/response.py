@@ -5,9 +5,8 @@ Each set-point, a generator's `pg` or the `vm` of its bus, obeys
     |value - share * imbalance - base value| <= room + distance
 
 A corrective dispatch gives `pg` the room of its redispatch. A preventive one has no room, and may give the
-generators shares of their island's imbalance. The `distance` has a price. Where the user has given that
-price, it is a penalty like any other. Elsewhere it is zero in a secure dispatch, and else measures how far the
-base case would have to move.
+generators shares of their island's imbalance. If the user has priced the `distance`, it is a penalty like any
+other. Otherwise it is zero in a secure dispatch, and shows how far an insecure one would have to move.
 """
 
 from collections.abc import Mapping, Sequence
@@ -63,7 +62,7 @@ class Response(Term):
 
 
 class LinkedResponse(Response):
-    """The base value is a variable of the base case's copy. The distance is zero unless `soft` or `elastic`."""
+    """The base value is a variable of the first copy. The distance is zero unless `soft` or `elastic`."""
 
     elastic: ArrayLike
 

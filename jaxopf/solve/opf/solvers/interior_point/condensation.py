@@ -2,9 +2,10 @@
 
 The unknowns are the variables x, and then the multipliers y of the equalities. Each bus is a node of the
 graph, which holds its angle, its magnitude and its two prices. Each other equality is a node that holds only
-its multiplier, and is padded to four. So is a variable that many elements share. All other variables belong to a single element, and are eliminated
-first by Gaussian elimination. That is done in levels. The variables of one level share no matrix entry with
-each other, so they can all be eliminated at once. The rows of links are no nodes: see `border.py`.
+its multiplier, and is padded to four. So is a variable that many elements share. All other variables belong
+to a single element, and are eliminated first by Gaussian elimination. That is done in levels. The variables
+of one level share no matrix entry with each other, so they can all be eliminated at once. The rows of links
+are no nodes: see `border.py`.
 
 The matrix is never stored whole. Each entry is a sum over several arrays of values: the first array holds the
 original entries, and each level appends an array with its Schur-complement updates. The plan lists those

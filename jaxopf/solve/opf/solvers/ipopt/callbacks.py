@@ -60,7 +60,7 @@ def _hessian(problem: Problem, x: Array, multipliers: Array, weight: Array) -> t
 
 
 def _in_lanes(entries: Triplets, lanes: int, of_columns: np.ndarray, of_rows: np.ndarray) -> Triplets:
-    """Return the entries of one lane's matrix for each pair of these lanes, as indices of flattened arrays."""
+    """Return the entries of one lane's matrix for each pair of these lanes, indexed as flattened arrays."""
     source, row, column = (index[:, None] * lanes for index in entries[:3])
     indices = source + of_columns, row + of_rows, column + of_columns
     return Triplets._make([*map(np.ravel, indices), np.repeat(entries.sign, len(of_rows))])
