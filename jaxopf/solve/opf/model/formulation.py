@@ -102,11 +102,15 @@ class ModelTerm(NamedTuple):
 
 
 class Model(NamedTuple):
-    """An OPF as terms on a network. Its true objective is `objective_scale` times the weighted costs."""
+    """An OPF as terms on a network. Its true objective is `objective_scale` times the weighted costs.
+
+    It is `costless` if the weight of its generation cost may be zero.
+    """
 
     network: Network
     terms: list[ModelTerm]
     objective_scale: Float[Array, ""]
+    costless: bool
 
 
 def network_terms(
@@ -184,7 +188,7 @@ class Formulation(NamedTuple):
                 for k, term in enumerate(user_terms)
             ),
         ]
-        return Model(own, terms, objective.scale)
+        return Model(own, terms, objective.scale, costless=weights is not None)
 
     def _network(
         self, grid: Grid, period: Period | None, reference_point: ReferencePoint

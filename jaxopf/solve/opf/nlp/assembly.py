@@ -87,6 +87,7 @@ def assemble(model: Model) -> Problem:
             totals=tuple(dict.fromkeys(one.totals for one in traced if one.totals)),
             n_user_terms=sum(owner.user_index is not None for owner in model.terms),
             native=native,
+            costless=model.costless,
             links=links,
             groups=tuple(groups),
             objective_scale=model.objective_scale,

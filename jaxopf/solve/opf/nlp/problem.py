@@ -97,6 +97,8 @@ class Problem:
         totals: Where the totals are.
         n_user_terms: The length of the user's `terms=`.
         native: Whether the solver can be compiled into a native function: see `batching/xla.py`.
+        costless: Whether its generation may cost nothing, as after a contingency. Congestion then makes half
+            of the prices negative, and the optimum is far from unique.
         links: The rows that link this copy to its neighbours, or None if it stands alone.
         groups: The terms, from which f, h and g are computed.
         objective_scale: The true objective is this times f, whose derivatives are near 1.
@@ -118,6 +120,7 @@ class Problem:
     totals: tuple[TotalRows, ...] = field(metadata={"static": True})
     n_user_terms: int = field(metadata={"static": True})
     native: bool = field(metadata={"static": True})
+    costless: bool = field(metadata={"static": True})
     links: Links | None = field(metadata={"static": True})
     groups: tuple[TermGroup, ...]
     objective_scale: Float[Array, "*lane"]

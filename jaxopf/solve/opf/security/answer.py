@@ -26,7 +26,8 @@ class Answer(NamedTuple):
         gradient: The derivative of that by the base case's set-points.
         binds: Whether the gradient is not zero.
         distance: How far the base case's set-points are from any that it could respond to, summed, in p.u.
-        reach: The lowest and the highest set-points of the base case from which this state can be reached.
+        pull: The size of the gradient for each $/h of duality gap. Where a state does not bind, only the
+            solver's barrier pulls at the set-points, and the harder the nearer the state is to its limits.
     """
 
     solution: Solution
@@ -34,30 +35,31 @@ class Answer(NamedTuple):
     gradient: Float[Array, "set_point"]
     binds: Bool[Array, ""]
     distance: Float[Array, ""]
-    reach: tuple[Float[Array, "set_point"], Float[Array, "set_point"]]
+    pull: Float[Array, ""]
 
 
 def read_answer(study: Study, inputs: Inputs, solution: Solution) -> Answer:
     """Return the result of a state, from the Solution of its `inputs`."""
-    assert inputs.weights and solution.terms and solution.cost is not None
+    assert (
+        inputs.weights and solution.terms and solution.cost is not None and solution.duality_gap is not None
+    )
     (scale, weight, term_weights), count = inputs.weights, len(study.terms) + len(study.after)
     costs = [result.cost for result in solution.terms[:count]]
     objective = weight * solution.cost + sum(w * cost for w, cost in zip(term_weights, costs, strict=False))
-    gradients, rooms, distance = [], [], jnp.zeros(())
+    gradients, distance = [], jnp.zeros(())
     for term, result in zip(inputs.terms, solution.terms, strict=True):
         if isinstance(term, Response):
             gradients.append(term.gradient(result.mu) - _repeated_limits(study, term, inputs.grid, solution))
-            rooms.append(jnp.where(term.held, term.room, jnp.inf))
             beyond = term.distance(result.variables)
             objective += jnp.sum(term.price * beyond, where=term.soft)
             distance += jnp.sum(beyond, where=jnp.logical_not(term.soft))
     gradient = lax.stop_gradient(jnp.concatenate(gradients))
-    own, room = jnp.concatenate(study.set_points(solution)), jnp.concatenate(rooms)
+    gap = lax.stop_gradient(solution.duality_gap * (scale + jnp.abs(objective)))
     solution = solution.replace(
         terms=solution.terms[:count] or None, terms_cost=sum(costs) if count else None
     )
     binds = jnp.abs(gradient).max() > _BINDING * scale
-    return Answer(solution, objective, gradient, binds, distance, (own - room, own + room))
+    return Answer(solution, objective, gradient, binds, distance, jnp.abs(gradient).sum() / gap)
 
 
 def _repeated_limits(study: Study, term: Response, grid: Grid, solution: Solution) -> Array:

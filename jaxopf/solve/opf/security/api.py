@@ -29,7 +29,7 @@ from jaxopf.solve.opf.solvers.ipopt.solver import (
 )
 from jaxopf.tracers import is_traced
 
-_MAX_ITERATIONS = 500  # high penalties make the joint problem far from convex, and it may then take over 100
+_MAX_ITERATIONS = 500  # with high penalties, the joint problem of many contingencies may take over 100
 _MAX_NAMED = 5  # the most contingencies that a warning names
 
 

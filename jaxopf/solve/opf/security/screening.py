@@ -20,7 +20,7 @@ from jaxtyping import ArrayLike
 
 from jaxopf.batching.chunks import chunk_size, chunks, count_rows, take_rows
 from jaxopf.solution import Status
-from jaxopf.solve.opf.model.states import JointStates, SetPoints, State, Study
+from jaxopf.solve.opf.model.states import JointStates, State, Study
 from jaxopf.solve.opf.security.answer import Answer
 from jaxopf.solve.opf.security.solvers import Solvers
 
@@ -70,10 +70,10 @@ class _Screening:
 
     Attributes:
         answers: The latest of each state, as arrays that are written in place.
-        working, size: The contingencies of the joint problem, and the states that it has room for.
+        working, size: The contingencies that the joint problem must have, and how many states it has.
+        joint: Those that it had when it was last solved.
         dropped: Those that have left the working set once. If one comes back it stays, so that rounds end.
         suspect: Those that were violated in some round. They are checked first.
-        settled: Those whose answer is from a check that they passed.
     """
 
     def __init__(self, study: Study, states: State, solvers: Solvers, verbose: bool) -> None:
@@ -81,40 +81,28 @@ class _Screening:
         self.began, count = time.perf_counter(), count_rows(states)
         unsecured = _plain_opf(study, states, solvers)
         self.unsecured, self.answers = take_rows(unsecured, 0), take_rows(unsecured, np.zeros(count, int))
-        self.unsurvivable, self.dropped, self.suspect, self.settled = np.zeros((4, count), bool)
-        self.contingency = np.asarray(states.is_contingency)
-        self.working = self.contingency & (np.asarray(states.weight) > 0)  # a cost that counts mostly binds
-        self.size = _FEWEST_STATES
+        self.unsurvivable, self.joint, self.dropped, self.suspect = np.zeros((4, count), bool)
+        self.weighted = np.asarray(states.is_contingency & (states.weight > 0))
+        self.working, self.size = self.weighted.copy(), _FEWEST_STATES  # a cost that counts mostly binds
 
     def run(self) -> int:
-        """Run rounds until the dispatch is secure or a solve fails, and return the status.
-
-        A large joint problem is solved only roughly until its working set seems complete.
-        """
+        """Run rounds until the dispatch is secure or a solve fails, and return the status."""
         if not self.unsecured.solution.converged:
             return int(self.unsecured.solution.status)
-        violated = self._check(self.contingency)
-        unfinished, may_be_rough = bool(self.working.any()), self.solvers.roughly is not None
-        while len(violated) or unfinished:
+        violated = self._check(self._survivable)
+        while len(violated) or (self.working & ~self.joint).any():
             self._admit(violated)
-            may_be_rough &= len(violated) > 0
-            unfinished = may_be_rough and not self._is_small(self.size)
-            if (status := self._solve_working_set(roughly=unfinished)) != Status.SOLVED:
+            if (status := self._solve_jointly()) != Status.SOLVED:
                 return status
-            outside = self.contingency & ~self.working & ~self.unsurvivable & ~self._still_stand()
+            outside = self._survivable & ~self.joint
             violated = self._check(outside & self.suspect)
             if not len(violated):
                 violated = self._check(outside & ~self.suspect)
         return Status.SOLVED
 
-    def _set_points(self) -> SetPoints:
-        return self.study.set_points(take_rows(self.answers.solution, _BASE))
-
-    def _still_stand(self) -> np.ndarray:
-        """Mark the contingencies whose last state is within their redispatch of the present dispatch."""
-        lower, upper = self.answers.reach
-        set_points = np.concatenate(self._set_points())
-        return self.settled & ((lower <= set_points) & (set_points <= upper)).all(1)
+    @property
+    def _survivable(self) -> np.ndarray:
+        return np.asarray(self.states.is_contingency) & ~self.unsurvivable
 
     def _record(self, rows: np.ndarray, answers: Answer) -> None:
         for kept, new in zip(jax.tree.leaves(self.answers), jax.tree.leaves(answers), strict=True):
@@ -125,11 +113,10 @@ class _Screening:
         rows, found = np.flatnonzero(mask), self.answers
         if not len(rows):
             return rows
+        base = self.study.set_points(take_rows(found.solution, _BASE))
         # A tile waits for its slowest lane, so those that were slow before go together.
         for part in chunks(rows[np.argsort(found.solution.iterations[rows])], chunk_size(_TILES_AT_ONCE)):
-            self._record(
-                part, self.solvers.alone(self.study, take_rows(self.states, part), self._set_points())
-            )
+            self._record(part, self.solvers.alone(self.study, take_rows(self.states, part), base))
         # It may take any set-points at a price, so if it has no solution here, it has none for any dispatch.
         lost = mask & (found.solution.status == Status.INFEASIBLE)
         self._give_up(lost)
@@ -138,7 +125,6 @@ class _Screening:
         far = found.solution.converged & (found.distance > _FAR)
         violated = mask & ~lost & (far | found.binds | ~found.solution.converged)
         self.suspect |= violated
-        self.settled[mask] = ~violated[mask]
         self._log(f"checked {len(rows)}: {violated.sum()} violated, {lost.sum()} unsurvivable")
         order = np.lexsort((-np.abs(found.gradient).sum(1), -np.where(far, found.distance, 0)))
         return order[violated[order]]
@@ -146,48 +132,51 @@ class _Screening:
     def _give_up(self, which: np.ndarray) -> None:
         self.unsurvivable[which], self.working[which] = True, False
 
-    def _is_small(self, size: int) -> bool:
-        return size * self.study.grid.n_bus <= _SMALL
-
     def _admit(self, violated: np.ndarray) -> None:
         """Add the worst violated contingencies to the working set, in place of any that no longer bind."""
-        violated = violated[~self.working[violated]]
-        if 1 + self.working.sum() + len(violated) > self.size:
-            idle = self.working & ~self.answers.binds & ~self.dropped & (self.states.weight == 0)
-            self.working &= ~idle
-            self.dropped |= idle
-        staying = int(self.working.sum())
+        idle = self.working & ~self.answers.binds & ~self.dropped & ~self.weighted
+        self.dropped |= idle
+        self.working = (self.working & ~idle) | (self.joint & self.answers.binds)
+        violated, staying = violated[~self.working[violated]], int(self.working.sum())
         while self.size < 1 + staying + min(len(violated), max(1, _NEWCOMERS * staying)):
-            growth = _GROWTH if self._is_small(_GROWTH * self.size) else _LATER_GROWTH
-            self.size = _FEWEST_STATES * math.ceil(growth * self.size / _FEWEST_STATES)
+            is_small = _GROWTH * self.size * self.study.grid.n_bus <= _SMALL
+            self.size = _FEWEST_STATES * math.ceil(
+                (_GROWTH if is_small else _LATER_GROWTH) * self.size / _FEWEST_STATES
+            )
         self.working[violated[: self.size - 1 - staying]] = True
 
-    def _jointly(self, rows: np.ndarray, size: int, roughly: bool, elastic: bool = False) -> Answer:
+    def _with_likely_ones(self) -> np.ndarray:
+        """Return the working set's rows, and in any spare lanes those most likely to be violated next."""
+        found, rows = self.answers, np.flatnonzero(self._survivable)
+        order = np.lexsort((-found.pull[rows], ~self.suspect[rows], ~self.working[rows]))
+        return rows[order[: self.size - 1]]
+
+    def _jointly(self, rows: np.ndarray, size: int, elastic: bool = False) -> Answer:
         """Solve the base case with these contingencies. Copies of it without a cost fill the other lanes."""
         size = min(size, count_rows(self.states))
         states = take_rows(self.states, np.pad(rows, (1, size - 1 - len(rows)), constant_values=_BASE))
         states.weight[1 + len(rows) :] = 0
         states.weight[_BASE] += self.states.weight[self.unsurvivable].sum()
-        solve = (roughly and self.solvers.roughly) or self.solvers.jointly
-        return jax.device_get(solve(JointStates(self.study, states, np.bool_(elastic))))
+        return jax.device_get(self.solvers.jointly(JointStates(self.study, states, np.bool_(elastic))))
 
-    def _solve_working_set(self, roughly: bool) -> int:
+    def _solve_jointly(self) -> int:
         """Solve the joint problem, without any contingency that turns out to be unsurvivable."""
-        rows = np.flatnonzero(self.working)
-        found = self._jointly(rows, self.size, roughly)
+        rows = self._with_likely_ones()
+        found = self._jointly(rows, self.size)
         if (status := int(found.solution.status[_BASE])) != Status.SOLVED:
             self._log(f"no solution with {len(rows)}")
-            found = self._jointly(rows, self.size, roughly=False, elastic=True)
+            found = self._jointly(rows, self.size, elastic=True)
             if not found.solution.converged[_BASE]:
                 return status
             distance = found.distance[1 : 1 + len(rows)]
             if len(blamed := rows[np.argsort(-distance)[: np.sum(distance > _FAR)]]):
-                return self._solve_working_set(roughly) if self._leave_out(blamed, status) else status
+                return self._solve_jointly() if self._leave_out(blamed, status) else status
         self._record(np.append(_BASE, rows), found)
-        self.settled[rows] = False
-        cost, binding = found.solution.cost[_BASE], self.answers.binds[rows].sum()  # type: ignore[index]
-        how = f"{'roughly, ' * roughly}in {found.solution.iterations[_BASE]} iterations"
-        self._log(f"solved with {len(rows)}, {how}: {binding} bind, and the base case costs {cost:.2f} $/h")
+        self.joint = np.isin(np.arange(len(self.joint)), rows)
+        base, binding = take_rows(found.solution, _BASE), self.answers.binds[rows].sum()
+        self._log(
+            f"solved with {len(rows)} in {base.iterations} iterations: {binding} bind, at {base.cost:.2f} $/h"
+        )
         return Status.SOLVED
 
     def _leave_out(self, blamed: np.ndarray, status: int) -> bool:
@@ -196,7 +185,7 @@ class _Screening:
         One may be blamed only because another pulls the dispatch away from it, so each is tried by itself.
         If each can be survived, they conflict, and the first is given up.
         """
-        tried = (self._jointly(row[None], _FEWEST_STATES, roughly=False, elastic=True) for row in blamed)
+        tried = (self._jointly(row[None], _FEWEST_STATES, elastic=True) for row in blamed)
         lost = blamed[[found.solution.converged[_BASE] and found.distance[1] > _FAR for found in tried]]
         if not len(lost) and status == Status.INFEASIBLE:
             lost = blamed[:1]

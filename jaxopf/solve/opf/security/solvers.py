@@ -1,7 +1,6 @@
 """The two ways to solve the states of a secure OPF, alone and jointly, in JAX and with Ipopt."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -20,7 +19,6 @@ from jaxopf.solve.opf.solvers.ipopt.solver import IpoptOptions, solve_copies_wit
 from jaxopf.tracers import is_traced
 
 _NO_START = None, None
-_ROUGH = 1e-3  # a `tol` that shows which contingencies matter, in about a third of the iterations
 
 
 class Solvers(NamedTuple):
@@ -29,12 +27,10 @@ class Solvers(NamedTuple):
     Attributes:
         alone: Solves a batch of states, each by itself, in response to the base case's set-points.
         jointly: Solves the base case and some contingencies as one problem.
-        roughly: The same to a loose tolerance, or None if the solver has no such setting.
     """
 
     alone: Callable[[Study, State, SetPoints], Answer]
     jointly: Callable[[JointStates], Answer]
-    roughly: Callable[[JointStates], Answer] | None = None
 
 
 def jax_solvers(settings: SolverSettings) -> Solvers:
@@ -46,10 +42,10 @@ def jax_solvers(settings: SolverSettings) -> Solvers:
             solve(states) if is_traced((settings, study, states)) else in_chunks(solve, states, chunk_size())
         )
 
-    def jointly(settings: SolverSettings, joint: JointStates) -> Answer:
+    def jointly(joint: JointStates) -> Answer:
         return solve_copies_in_jax(joint.study.formulation, _finish, joint, _NO_START, settings).answers
 
-    return Solvers(alone, partial(jointly, settings), partial(jointly, replace(settings, tol=_ROUGH)))  # type: ignore[arg-type]
+    return Solvers(alone, jointly)
 
 
 def ipopt_solvers(options: IpoptOptions) -> Solvers:

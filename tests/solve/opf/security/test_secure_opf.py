@@ -196,13 +196,13 @@ def test_the_states_of_a_preventive_dispatch_are_power_flows(shared):
 
 @slow
 def test_screening_in_many_rounds_gives_the_whole_problems_optimum(monkeypatch, capsys):
-    """Here no problem counts as small, so the working set grows slowly and is first solved roughly."""
+    """Here no problem counts as small, so the working set grows slowly."""
     monkeypatch.setattr(screening, "_SMALL", 0)
     grid, masks = pglib("case30_ieee")
     after = terms.LoadShedding(200.0), terms.SoftLimits(rate=100.0, qg=100.0)
     arguments = {"branch_on": masks, "participation": grid.pmax, "after": after}
     screened = jaxopf.secure_opf(grid, **arguments, verbose=True)
-    assert capsys.readouterr().out.count("roughly") > 1 and 7 < screened.binding.sum() < len(masks)
+    assert capsys.readouterr().out.count("solved with") > 2 and 7 < screened.binding.sum() < len(masks)
     whole = jaxopf.secure_opf(grid, **arguments, screening=False)
     np.testing.assert_allclose(screened.objective, whole.objective, rtol=1e-5)
 

@@ -56,7 +56,7 @@ def _regularization(
     if problem.strict_bounds.any():  # the proximal term would let a step pass these bounds by a little
         of_z = jnp.where(problem.strict_bounds, 0, of_z)
     shares = np.where(problem.index.mask("va"), options.angle_correction_share, 1)[:, None]
-    damping = shares * (correction + options.feasibility_regularization * here.dual_converged)
+    damping = shares * (correction + options.feasibility_regularization * here.damped)
     of_x = (damping + options.primal_regularization) * here.price
     is_wide = 1.0 * (problem.vm_range > options.wide_vm_range)
     is_wide = scatter_sum((len(problem.free), 1), [(problem.index["vm"].start, is_wide)])

@@ -12,6 +12,7 @@ from jaxopf.solve.opf.nlp.derivatives import ElementMatrix, FirstDerivatives
 from jaxopf.solve.opf.nlp.index_maps import scatter_sum
 from jaxopf.solve.opf.nlp.optimality import largest_price, max_violation, objective_size, optimality_error
 from jaxopf.solve.opf.nlp.problem import OptimalityError, PrimalDual, Problem, constraints
+from jaxopf.solve.opf.solvers.interior_point.convexify import with_convex_losses
 from jaxopf.solve.opf.solvers.interior_point.options import InteriorPointOptions, SolverSettings
 
 RUNNING = -1  # the status of a lane that has not stopped
@@ -25,7 +26,7 @@ class Evaluation(NamedTuple):
     Attributes:
         h, g: The equalities and the inequalities.
         hessian: The Hessian of the Lagrangian, with less curvature from a user's limits that are far from
-            binding. See `_hessian_multipliers`.
+            binding. See `_hessian_multipliers`, and for a `costless` problem `convexify.py`.
         gradient: The gradient of the Lagrangian. `stationarity` is the same with zeros for fixed variables.
         violation: The largest constraint violation of the scaled problem.
         price: See `largest_price`.
@@ -33,6 +34,7 @@ class Evaluation(NamedTuple):
         error: The residuals that are compared with the tolerance.
         dual_converged: Whether the dual residual and the duality gap meet it. The point may still be
             infeasible.
+        damped: Whether the step gets the `feasibility_regularization`.
     """
 
     h: Float[Array, "equality lane"]
@@ -46,6 +48,7 @@ class Evaluation(NamedTuple):
     gap_tolerance: Float[Array, "lane"]
     error: OptimalityError
     dual_converged: Bool[Array, "lane"]
+    damped: Bool[Array, "lane"]
 
 
 class Progress(NamedTuple):
@@ -68,20 +71,27 @@ def evaluate_iterate(problem: Problem, iterate: PrimalDual, tol: Array) -> Evalu
     first = derivatives.first_derivatives(problem, iterate.x)
     gradient = derivatives.lagrangian_gradient(problem, first, iterate)
     error = optimality_error(problem, iterate, (h, g), first, gradient)
+    hessian = derivatives.lagrangian_hessian(
+        problem, iterate._replace(z=_hessian_multipliers(problem, iterate.z, g))
+    )
+    gap_converged = error.duality_gap <= tol / _GAP_TIGHTENING
+    dual_converged = gap_converged & (error.dual_residual <= tol)
+    if problem.costless:  # The last steps get the exact Hessian, so that they converge as fast as Newton's.
+        hessian = with_convex_losses(problem, hessian, ~gap_converged)
     return Evaluation(
         h,
         g,
         first,
-        derivatives.lagrangian_hessian(
-            problem, iterate._replace(z=_hessian_multipliers(problem, iterate.z, g))
-        ),
+        hessian,
         gradient,
         stationarity=jnp.where(problem.free, gradient, 0),
         violation=max_violation(problem, h, g),
         price=largest_price(problem, iterate),
         gap_tolerance=tol / _GAP_TIGHTENING * objective_size(problem, iterate.x),
         error=error,
-        dual_converged=(error.dual_residual <= tol) & (error.duality_gap <= tol / _GAP_TIGHTENING),
+        dual_converged=dual_converged,
+        # Without a cost, most directions are nearly flat. Long steps along them spoil the dual residual.
+        damped=gap_converged if problem.costless else dual_converged,
     )
 
 
