@@ -114,7 +114,8 @@ def recompute_rows(compute: Callable[[Array, T], T], priority: Array, results: T
     results)` returns the new values for an array of `width` row indices.
     """
     size, count = len(priority), (priority != 0).sum()
-    order = jnp.argsort(priority, descending=True)
+    # Often no row needs the work, and then the sort would be all of the cost.
+    order = lax.cond(count > 0, lambda: jnp.argsort(priority, descending=True), lambda: jnp.zeros(size, int))
 
     def recompute_group(index: Array, results: T) -> T:
         # The last group is filled with copies of its last row, whose results are dropped.

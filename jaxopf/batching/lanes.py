@@ -22,7 +22,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxopf.batching.chunks import recompute_rows
 from jaxopf.batching.devices import memory_budget
-from jaxopf.batching.rows import row_max, row_sum
+from jaxopf.batching.rows import row_max, row_sum, take
 
 Tree = TypeVar("Tree")  # any pytree of arrays
 
@@ -105,6 +105,19 @@ def batchwise(run: Callable[..., Tree], like: PyTree = None) -> Callable[..., Tr
 def sample_count(args: PyTree) -> int:
     """Return the size of a batch, in which shared arrays have a first axis of length 1."""
     return next((len(leaf) for leaf in jax.tree.leaves(args) if len(leaf) != 1), 1)
+
+
+def pick_samples(batch: Tree, rows: Array) -> Tree:
+    """Return these samples of a batch. Shared arrays stay shared."""
+    return jax.tree.map(lambda leaf: leaf if len(leaf) == 1 else take(leaf, rows), batch)
+
+
+def map_samples(function: Callable[..., Tree], *batch: PyTree) -> Tree:
+    """Apply a function of one sample to a batch. It is a `vmap` that leaves the shared arrays unmapped."""
+    leaves, structure = jax.tree.flatten(batch)
+    axes = [None if len(leaf) == 1 else 0 for leaf in leaves]
+    mapped = jax.vmap(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)), axes)
+    return mapped(*(leaf[0] if len(leaf) == 1 else leaf for leaf in leaves))
 
 
 def accelerator_width(cpu_width: int, lane_bytes: float) -> int:

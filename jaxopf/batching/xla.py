@@ -63,7 +63,7 @@ def _jaxlib() -> tuple[int, ...]:
     return Version(version("jaxlib")).release[:2]
 
 
-def _native_enabled() -> bool:
+def native_enabled() -> bool:
     """Return whether to compile kernels as native functions. It is read when a solver is traced.
 
     The default is yes on a CPU with a tested jaxlib. JAXOPF_NATIVE=0 says no, and 1 skips the test of the
@@ -99,7 +99,7 @@ def native(kernel: Callable[..., Result]) -> Callable[..., Result]:
     scatter, sort, matrix product or reduction of floats. `rows.py` has loops that replace scatters and
     reductions.
     """
-    if not _native_enabled():
+    if not native_enabled():
         return jax.jit(kernel)
     from jax.experimental.xla_metadata import set_xla_metadata
 

@@ -6,6 +6,7 @@ buses and then back, so a few sweeps are enough. An accelerator updates all bran
 many more sweeps.
 """
 
+from collections.abc import Callable
 from functools import lru_cache, partial
 
 import jax.numpy as jnp
@@ -25,24 +26,48 @@ from jaxopf.physics.models import branch_in_service
 Labels = Int[Array, "bus lane"]
 
 _TILE = 64  # lanes. Labels are small, so a wide tile stays in the cache.
+_WORD = 32  # the bits of a label
 _BYTES_PER_BUS = 100  # scratch memory of one lane: its labels, and their copies at the branch ends
 
 
 def least_in_island(grid: Grid, labels: Int[Array, "bus"]) -> Int[Array, "bus"]:
     """Return, for each bus, the smallest label among the buses that in-service branches connect it to."""
-    kernel = native(partial(_propagate_labels, grid.topology))
+    kernel = native(partial(_propagate, grid.topology, _lower_label))
     width = accelerator_width(_TILE, _BYTES_PER_BUS * grid.n_bus) if accelerator_schedule() else _TILE
     return lanewise(kernel, width)(labels, branch_in_service(grid) != 0) if grid.n_branch else labels
 
 
-def _propagate_labels(topology: Topology, labels: Labels, closed: Bool[Array, "branch lane"]) -> Labels:
-    """Compute `least_in_island` on a tile of lanes. `closed` marks the branches that are in service."""
+def is_bridge(
+    topology: Topology, closed: Bool[Array, "branch"], branches: Int[Array, "query"]
+) -> Bool[Array, "query"]:
+    """Return, for each of `branches`, whether its loss would split an island of the `closed` branches.
+
+    Each query is one bit of the labels, which is cleared at the buses that its branch's from bus reaches
+    without that branch. So one pass answers many queries.
+    """
+    word, shift = np.divmod(np.arange(len(branches), dtype=np.uint32), _WORD)
+    bit, ends = np.uint32(1) << shift, [take(end, branches) for end in (topology.from_bus, topology.to_bus)]
+
+    def marked(size: int, rows: Array) -> Array:
+        return jnp.zeros((size, word[-1] + 1), np.uint32).at[rows, word].add(bit)
+
+    is_open = jnp.where(closed[:, None], marked(len(closed), branches), ~np.uint32(0))
+    kernel = native(partial(_propagate, topology, lambda own, other, is_open: own & (other | is_open)))
+    unreached = kernel(~marked(len(topology.bus_id), ends[0]), is_open)
+    return take(closed, branches) & (unreached[ends[1], word] & bit != 0)
+
+
+def _lower_label(own: Labels, other: Labels, closed: Bool[Array, "branch lane"]) -> Labels:
+    """Return a bus's label, lowered to that of its neighbour if the branch between them is in service."""
+    return jnp.where(closed, jnp.minimum(own, other), own)
+
+
+def _propagate(topology: Topology, lower: Callable[..., Labels], labels: Labels, state: Array) -> Labels:
+    """Lower the labels of a tile until none changes, by `lower(own, the neighbour's, the branch's state)`."""
     steps = _sweep_order(topology)
 
     def lowered(labels: Labels, target: Array, source: Array, branch: Array) -> Array:
-        """Return each target bus's label, lowered to its source bus's if the branch is in service."""
-        current = take(labels, target)
-        return jnp.where(take(closed, branch), jnp.minimum(current, take(labels, source)), current)
+        return lower(take(labels, target), take(labels, source), take(state, branch))
 
     # Each step first writes the label that the previous step computed, and then computes its own. A step that
     # read other rows before it wrote would make XLA copy the whole array.
@@ -60,7 +85,7 @@ def _propagate_labels(topology: Topology, labels: Labels, closed: Bool[Array, "b
             new = old.at[steps[0]].min(lowered(old, *map(jnp.asarray, steps)))
         return new, (new != old).any()
 
-    start = broadcast_lanes(labels, lane_count(labels, closed)), jnp.array(True)
+    start = broadcast_lanes(labels, lane_count(labels, state)), jnp.array(True)
     return lax.while_loop(lambda carry: carry[1], sweep, start)[0]
 
 

@@ -30,7 +30,8 @@ from jaxopf.solve.opf.model.terms.network import balance_multipliers
 from jaxopf.solve.opf.nlp.index_maps import scatter_sum, slice_rows
 from jaxopf.solve.opf.nlp.problem import PrimalDual, Problem, constraints, objective
 from jaxopf.solve.opf.nlp.scaling import plausible_radius
-from jaxopf.solve.power_flow.solver import power_flow_at, tile_width
+from jaxopf.solve.power_flow.solver import power_flow_at
+from jaxopf.solve.power_flow.tiles import tile_width
 from jaxopf.sparse.lu import factorize
 
 # A voltage limit outside this range, in p.u., says nothing about where the magnitude will be.

@@ -27,6 +27,7 @@ from jaxopf.physics.energized import (
     has_load,
     live_gens,
 )
+from jaxopf.physics.energized import supply as find_supply
 from jaxopf.physics.models import gen_in_service
 
 QLimits = bool | Literal["reversible"]
@@ -195,3 +196,14 @@ def find_islanding(grid: Grid, supply: Supply, types: BusTypes, rules: Rules) ->
 
     infeasible = lax.cond(any_sample(lost.any()), loses_load, lambda: jnp.array(False))
     return Islanding(types.cut_off & ~apply_loads(grid, supply).bus, infeasible)
+
+
+def classify(grid: Grid, rules: Rules) -> tuple[BusTypes, Islanding]:
+    """Find one scenario's islands, and from them its bus types. The result has no derivative."""
+    # The barrier keeps XLA from spending seconds on constant-folding a grid that the caller closed over.
+    grid = lax.stop_gradient(grid)
+    masks = {name: getattr(grid, name) for name in ("gen_on", "branch_on", "qmin", "qmax")}
+    grid = grid.replace(**lax.optimization_barrier(masks))
+    sources = find_supply(grid)
+    types = assign_bus_types(grid, sources, rules)
+    return types, find_islanding(grid, sources, types, rules)

@@ -82,9 +82,19 @@ def _ends(topology: Topology) -> _End:
     return _End(row, row % max(1, len(topology.from_bus)), from_bus[row], to_bus[row])
 
 
-def _times_j(pair: Stacked) -> Stacked:
+def times_j(pair: Stacked) -> Stacked:
     """Multiply stacked (real, imaginary) parts by the imaginary unit."""
     return pair[:, ::-1] * np.array([[-1.0], [1.0]])
+
+
+def end_current(real: Stacked, imaginary: Stacked, e: Array, f: Array) -> Stacked:
+    """Return conj(Y V) for V = e + jf. `real` and `imaginary` describe Y, as in `BusInjections`."""
+    return real * e - imaginary * f
+
+
+def power_from_current(e: Array, f: Array, current: Stacked) -> Stacked:
+    """Return the (p, q) of V = e + jf times a sum of `end_current`s."""
+    return e * current + f * times_j(current)
 
 
 @dataclass(frozen=True)
@@ -138,13 +148,13 @@ class BusInjections:
         e, f = (part[:, None] for part in voltages)
 
         def add(current: Stacked, end: _End) -> Stacked:
-            term = take(self.real, end.row) * take(e, end.to_bus)
-            term -= take(self.imaginary, end.row) * take(f, end.to_bus)
+            real, imaginary = take(self.real, end.row), take(self.imaginary, end.row)
+            term = end_current(real, imaginary, take(e, end.to_bus), take(f, end.to_bus))
             return add_rows(current, end.from_bus, term * self._mask(end)[:, None])
 
         zero = jnp.zeros((len(e), 2, lane_count(voltages, self.square)))
         current = accumulate(add, zero, _ends(self.topology))
-        return e * current + f * _times_j(current)
+        return power_from_current(e, f, current)
 
     def _mask(self, end: _End) -> Float[Array, "end lane"]:
         """Return the in-service mask of these ends, or 1 if the coefficients include it already."""
@@ -166,7 +176,7 @@ class BusInjections:
         by_magnitude = mutual + 2 * (self.square * (vm * vm)[:, None])
         if self.extra_load:
             by_magnitude += stack(partials(self.extra_load, (vm,))[1][0]) * vm[:, None]
-        diagonal = jnp.where(_BY_ANGLE, _times_j(mutual)[:, :, None], by_magnitude[:, :, None])
+        diagonal = jnp.where(_BY_ANGLE, times_j(mutual)[:, :, None], by_magnitude[:, :, None])
         diagonal = jnp.where(fixed[:, :, None], np.eye(2)[:, :, None] * log_scale(vm)[:, None], diagonal)
 
         def add(blocks: Array, end: _End, slot: Array) -> Array:

@@ -12,36 +12,28 @@ import numpy as np
 from jax import lax
 from jaxtyping import ArrayLike
 
-from jaxopf.batching.devices import accelerator_schedule, has_float64
 from jaxopf.batching.lanes import (
-    accelerator_width,
     batchwise,
     lanewise,
-    map_tiles,
-    recompute_tiles,
-    sample_count,
 )
 from jaxopf.errors import InputError
-from jaxopf.grid import Grid, Topology
+from jaxopf.grid import Grid
 from jaxopf.physics.couplings import dc_arriving, dispatchable_q, reactive_range
-from jaxopf.physics.energized import supply
 from jaxopf.physics.equations import ByGen
 from jaxopf.physics.models import Pair
 from jaxopf.solution import Prediction, Solution
-from jaxopf.solve.graph import bus_pattern
 from jaxopf.solve.implicit import Implicit
 from jaxopf.solve.inputs import Start, checked_grid, checked_start
-from jaxopf.solve.power_flow import chord, newton
 from jaxopf.solve.power_flow.bus_types import (
     BusTypes,
     Islanding,
     QLimits,
     Rules,
-    assign_bus_types,
-    find_islanding,
+    classify,
 )
 from jaxopf.solve.power_flow.jacobian import jacobian_solver
 from jaxopf.solve.power_flow.log import print_log
+from jaxopf.solve.power_flow.outages import Sample, solve_outages
 from jaxopf.solve.power_flow.outer_loops import Solve, distribute_slack, follow_dc_slacks
 from jaxopf.solve.power_flow.precision import default_tol
 from jaxopf.solve.power_flow.problem import (
@@ -54,15 +46,11 @@ from jaxopf.solve.power_flow.problem import (
     read_solution,
     residual,
 )
+from jaxopf.solve.power_flow.tiles import tile_width
 
 MAX_ITERATIONS = 20
-# The lanes in a CPU's tile, and the numbers of buses from which the first two widths outgrow the cache.
-_WIDE_TILE, _NARROW_TILE, _NARROWEST_TILE = 64, 32, 8
-_WIDE_TILE_BUSES, _NARROW_TILE_BUSES = 300, 1000
 # The most lanes in a derivative's solve. Each has its own LU factors, so fewer fit in the cache.
 _DERIVATIVE_TILE = 48
-# A lane's scratch memory for each block of its factors, as measured by benchmarks/accelerator.py.
-_BYTES_PER_BLOCK = 100
 
 
 def power_flow(
@@ -141,14 +129,10 @@ def solve_flow(
     `original_pg` is the grid's `pg` before a prediction replaced it. It decides which generators count as
     load, so that a prediction cannot change what is energized.
     """
-    # The barrier keeps XLA from spending seconds on constant-folding a grid that the caller closed over.
-    masks = {name: getattr(grid, name) for name in ("gen_on", "branch_on", "qmin", "qmax")}
-    constant = lax.stop_gradient(grid.replace(pg=original_pg))
-    constant = constant.replace(**lax.optimization_barrier(lax.stop_gradient(masks)))
-    sources = supply(constant)
-    types = assign_bus_types(constant, sources, rules)
-    islanding = find_islanding(constant, sources, types, rules)
-    solve: Solve = partial(_plain_flow, types, islanding, rules)
+    types, islanding = classify(grid.replace(pg=original_pg), rules)
+    # An outer loop needs each sample's bus types and gives it a start of its own, so it shares no base case.
+    sample = None if rules.distributed_slack or grid.topology.sizes["dc"] else Sample.of(grid, original_pg)
+    solve: Solve = partial(_plain_flow, types, islanding, rules, sample)
     if rules.distributed_slack:
         solve = partial(distribute_slack, solve, types)
     if grid.topology.sizes["dc"]:
@@ -157,49 +141,20 @@ def solve_flow(
     return solve(grid, lax.stop_gradient((voltages, jnp.asarray(tol, float), jnp.asarray(max_iterations))))
 
 
-def tile_width(topology: Topology, own_factors: bool = False, max_width: int = _WIDE_TILE) -> int:
-    """Return how many samples to solve together in one tile.
-
-    A CPU's tile is wide enough to vectorize, narrow enough for the cache, and at most `max_width`. An
-    accelerator's is much wider, as far as memory allows. `own_factors` says that each lane has its own LU
-    factors, which on a large grid calls for a narrower tile.
-    """
-    n_bus, width = len(topology.bus_id), _NARROW_TILE
-    if n_bus < _WIDE_TILE_BUSES:
-        width = _WIDE_TILE
-    elif own_factors and n_bus >= _NARROW_TILE_BUSES:
-        width = _NARROWEST_TILE
-    if accelerator_schedule():
-        return accelerator_width(width, _BYTES_PER_BLOCK * bus_pattern(topology).slot_count(False))
-    return min(width, max_width)
-
-
-def _solve_batch(problem: FlowProblem, options: Options) -> tuple[FlowOutcome, Solution]:
-    """Solve a batch of power flows, tile by tile. Each array's first axis is the batch, or 1 if it is shared.
-
-    Several samples in float64 first try the chord method, and those that it leaves unsolved are gathered into
-    new tiles for Newton's method. One sample, float32 or `verbose` goes straight to Newton's method.
-    """
-    newton_kernel, width = jax.jit(newton.solve), tile_width(problem.topology, own_factors=True)
-    if sample_count((problem, options)) <= 1 or not has_float64() or problem.rules.verbose:
-        return map_tiles(newton_kernel, width, (problem, options, jnp.zeros(1, jnp.int32)))
-    chord_width = tile_width(problem.topology)
-    remaining, outcome, solution = map_tiles(jax.jit(chord.solve), chord_width, (problem, options))
-    args = problem, ((solution.va, solution.vm), *options[1:]), outcome.iterations
-    return recompute_tiles(newton_kernel, width, args, remaining, (outcome, solution))
-
-
 def _plain_flow(
-    types: BusTypes, islanding: Islanding, rules: Rules, grid: Grid, options: Options
+    types: BusTypes, islanding: Islanding, rules: Rules, sample: Sample | None, grid: Grid, options: Options
 ) -> Solution:
     """Solve one power flow with given bus types and no outer loop, and attach its implicit derivatives."""
     width = tile_width(grid.topology, own_factors=True, max_width=_DERIVATIVE_TILE)
 
-    def solve(problem: FlowProblem, options: Options) -> tuple[Voltages, FlowOutcome, Solution]:
+    def solve(
+        problem: FlowProblem, args: tuple[Options, Sample | None]
+    ) -> tuple[Voltages, FlowOutcome, Solution]:
+        options, sample = args
         outcome = jax.tree.map(lambda leaf: leaf[..., 0], FlowOutcome.initial(problem))
         # Given the shapes of one result, `batchwise` need not trace the solver for a single sample as well.
-        like = outcome, jax.eval_shape(read_solution, problem, options[0], outcome)
-        outcome, solution = batchwise(_solve_batch, like)(problem, options)
+        like = jax.eval_shape(lambda *args: (args[2], read_solution(*args)), problem, options[0], outcome)
+        outcome, solution = batchwise(partial(solve_outages, like), like)(problem, options, sample)
         if outcome.history is not None:
             print_log(outcome.history, solution)
         return (solution.va, solution.vm), outcome, solution
@@ -220,7 +175,7 @@ def _plain_flow(
         linear_solve_transposed=partial(linear_solve, transposed=True),
         solves_verified=True,
     )
-    return solver((grid, types, islanding), options)
+    return solver((grid, types, islanding), (options, sample))
 
 
 def power_flow_at(
