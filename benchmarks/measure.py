@@ -66,7 +66,7 @@ def flow(case: str, workload: str, count: int, cores: int) -> dict[str, Any]:
     return {
         "solved": int(converged.sum()),
         "jaxopf, us": 1e6 * seconds["jaxopf"] / count,
-        "fastest peer": fastest,
+        "fastest peer": str(fastest),
         "peer, us": 1e6 * seconds[fastest] / share,
         "ratio": seconds[fastest] / share / (seconds["jaxopf"] / count),
         "first batch, s": first - seconds["jaxopf"],

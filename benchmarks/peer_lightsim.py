@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from lightsim2grid.algorithm import AlgorithmType
+from lightsim2grid.algorithm import RefactorPolicyType
 from lightsim2grid.contingencyAnalysis import ContingencyAnalysisCPP
 from lightsim2grid.injectionSweep import InjectionSweepCPP
 from lightsim2grid.network import init_from_matpower
@@ -14,8 +14,46 @@ from workloads import Batch
 from jaxopf import Grid, Solution
 from jaxopf.grid import PQ, PV
 
-ALGORITHMS = ("NR_KLU", "NRSing_KLU", "FDPF_XB_KLU", "FDPF_BX_KLU")
 TOL, MAX_ITERATIONS = 1e-8, 30
+MIN_FILL = 2  # the bit of its ordering flags that asks for minimum fill, in place of minimum degree
+
+
+class Algorithm(NamedTuple):
+    """One of its solvers. Newton's method factorizes once in `every` iterations, and may order by `min_fill`."""
+
+    name: str
+    every: int = 1
+    min_fill: bool = False
+
+    def __str__(self) -> str:
+        steps = {1: "", MAX_ITERATIONS: ", chord"}.get(self.every, f", every {self.every}")
+        return self.name + steps + ", min fill" * self.min_fill
+
+    def configured(self, config: Any) -> Any:
+        """Its `AlgoConfig` with these settings. A fast decoupled method has none."""
+        if config.int_params:
+            scaling, _, searches, _, ordering = config.int_params
+            policy = RefactorPolicyType.Chord if self.every == MAX_ITERATIONS else RefactorPolicyType.EveryN
+            policy = RefactorPolicyType.AlwaysRefactor if self.every == 1 else policy
+            config.int_params = [
+                scaling,
+                int(policy),
+                searches,
+                self.every,
+                ordering | MIN_FILL * self.min_fill,
+            ]
+        return config
+
+
+ALGORITHMS = [
+    *map(Algorithm, ("NR_KLU", "NRSing_KLU", "FDPF_XB_KLU", "FDPF_BX_KLU")),
+    Algorithm("NRSing_KLU", MAX_ITERATIONS),
+    *(
+        Algorithm("NRSing_KLUStaticPivot", every, min_fill)
+        for every in (1, 2, 3, 6, MAX_ITERATIONS)
+        for min_fill in (False, True)
+    ),
+]
 
 
 class Run(NamedTuple):
@@ -25,14 +63,14 @@ class Run(NamedTuple):
     voltages: Callable[[Any], np.ndarray]
 
 
-def sweep(grid: Grid, base: Solution, batch: Batch, algorithm: str, threads: int) -> Run:
+def sweep(grid: Grid, base: Solution, batch: Batch, algorithm: Algorithm, threads: int) -> Run:
     """Its contingency analysis for a batch of outages, and its injection sweep for any other."""
     grid, start, mva = jax.device_get(grid), np.asarray(base.vm * np.exp(1j * base.va)), grid.base_mva
-    model = _model(grid, grid.topology.bus_type)
-    model.change_algorithm(getattr(AlgorithmType, algorithm))
+    model = _model(grid, grid.topology.bus_type, algorithm)
     model.ac_pf(start.copy(), MAX_ITERATIONS, TOL * mva)
     solver = (ContingencyAnalysisCPP if "branch_on" in batch else InjectionSweepCPP)(model)
-    solver.change_algorithm(getattr(AlgorithmType, algorithm))
+    solver.change_algorithm(algorithm.name)
+    solver.set_algo_config(algorithm.configured(solver.get_algo_config()))
     solver.nb_thread = threads
     order = (_add_outages if "branch_on" in batch else _add_injections)(solver, model, grid, batch)
 
@@ -66,7 +104,7 @@ def _add_injections(solver: Any, model: Any, grid: Grid, batch: Batch) -> slice:
     return slice(None)
 
 
-def with_q_limits(grid: Grid, base: Solution, batch: Batch, algorithm: str) -> Run:
+def with_q_limits(grid: Grid, base: Solution, batch: Batch, algorithm: Algorithm) -> Run:
     """MATPOWER's rounds of PV to PQ switching around its single solver, since it enforces no limit itself.
 
     The switching is done beforehand, and each round's model built and analysed. Only the solves are timed.
@@ -81,8 +119,7 @@ def with_q_limits(grid: Grid, base: Solution, batch: Batch, algorithm: str) -> R
         sample, bus_type = grid.replace(pd=pd, qd=qd), grid.topology.bus_type
         start, switched = np.asarray(base.vm * np.exp(1j * base.va)), True
         while np.any(switched):
-            model = _model(sample, bus_type)
-            model.change_algorithm(getattr(AlgorithmType, algorithm))
+            model = _model(sample, bus_type, algorithm)
             rounds.append((model, start))
             if not len(start := model.ac_pf(start.copy(), MAX_ITERATIONS, tol)):
                 break
@@ -122,10 +159,13 @@ def _is_transformer(grid: Grid) -> np.ndarray:
     return (grid.tap != 1) | (grid.shift != 0)
 
 
-def _model(grid: Grid, bus_type: np.ndarray) -> Any:
+def _model(grid: Grid, bus_type: np.ndarray, algorithm: Algorithm) -> Any:
     pd, qd = _net_load(grid, bus_type)
     grid = jax.device_get(grid.replace(pd=pd, qd=qd, gen_on=grid.gen_on - _fixed(grid, bus_type)))
-    return init_from_matpower(_matpower_tables(grid, bus_type))
+    model = init_from_matpower(_matpower_tables(grid, bus_type))
+    model.change_algorithm(algorithm.name)
+    model.set_ac_algo_config(algorithm.configured(model.get_ac_algo_config()))
+    return model
 
 
 def _matpower_tables(grid: Grid, bus_type: np.ndarray) -> dict[str, Any]:
