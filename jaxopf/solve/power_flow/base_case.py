@@ -151,9 +151,9 @@ def scaled_mismatches(
         v = take(phasors, k)
         exact = take(demand, k) + power_from_current(v[:, :1], v[:, 1:], total)
         mismatch = materialize(jnp.where(take(base.fixed, k), 0, exact.astype(jnp.float32)))
-        return set_rows(carry[0], k, matvec(take(base.inverse, k), mismatch)), jnp.maximum(
-            carry[1], lax.bitcast_convert_type(abs(mismatch), jnp.int32)
-        )
+        # Compared as integers, the magnitudes keep their order, and a NaN is larger than any number.
+        size = lax.bitcast_convert_type(abs(mismatch), jnp.int32)
+        return set_rows(carry[0], k, matvec(take(base.inverse, k), mismatch)), jnp.maximum(carry[1], size)
 
     positions = np.arange(len(out), dtype=np.uint32)
     scaled, largest = accumulate(

@@ -59,6 +59,9 @@ _OPF_ONLY = (
     "linear_min",
     "linear_max",
 )
+# The fewest buses, over all its samples, for which a batch gets a base case. The three stages take some
+# seconds longer to compile, and a smaller batch would gain less than 10 ms in each call.
+_MIN_BUSES = 2**16
 # A sum of branch numbers stays below this, so one sum can hold both a count of branches and their number.
 _ONE_BRANCH = 2**40
 
@@ -118,7 +121,7 @@ def solve_outages(
 
 
 def _may_share(problem: FlowProblem, options: Options, samples: Sample) -> bool:
-    """Return whether a tile or more of samples differ in their branch masks, and else only in injections.
+    """Return whether the batch is large, and its samples differ only in branch masks and injections.
 
     Voltage set-points may differ too, but not the start, the admittances or what decides the bus types.
     Voltage-dependent loads and reactive limits are left to `solve_batch`, and so is any accelerator.
@@ -127,6 +130,7 @@ def _may_share(problem: FlowProblem, options: Options, samples: Sample) -> bool:
     shared = problem.model, options[0], grid.gen_on, (grid.qmin, grid.qmax) if rules.as_in_opf else ()
     return (
         len(grid.branch_on) >= tile_width(problem.topology)
+        and len(grid.branch_on) * grid.n_bus >= _MIN_BUSES
         and min(grid.branch_on.shape) > 1
         and sample_count(shared) == 1
         and isinstance(problem.model, AcModel)
@@ -161,8 +165,9 @@ def _solve_in_stages(
     """Run the three stages. `base` is the batch's problem with the base case's mask in every sample."""
     topology, rules, size = base.topology, base.rules, len(outages.branch)
     chord_width, newton_width = tile_width(topology), tile_width(topology, own_factors=True)
-    closed, own_rows = base.in_service[0], topology.from_bus != topology.to_bus
-    shares = outages.single & take(own_rows, outages.branch) & jnp.isfinite(closed).all()
+    # Stage 1 needs a branch with two different buses, and a base case with no branch of zero impedance.
+    closed, joins_two = base.in_service[0], topology.from_bus != topology.to_bus
+    shares = outages.single & take(joins_two, outages.branch) & jnp.isfinite(closed).all()
     shares &= (outages.share == 0) | ~is_bridge(topology, closed != 0, outages.branch)
     # Unless a whole tile shares the base case, the second stage would run no fewer tiles for it.
     shares &= shares.sum() >= chord_width
@@ -171,9 +176,11 @@ def _solve_in_stages(
     one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), like)
 
     def on_their_own(kernel: Callable[..., PyTree], like: PyTree, rows: Array, *args: PyTree) -> PyTree:
-        solve = lanewise(kernel, len(rows), like)
-        batch = pick_samples((samples, *args), rows)
-        return map_samples(lambda sample, *args: solve(sample.problem(rules), *args), *batch)
+        def solve(sample: Sample, model: AcModel, *args: PyTree) -> PyTree:
+            # The model has every branch in service, so the base case's serves, and is not built again.
+            return lanewise(kernel, len(rows), like)(replace(sample.problem(rules), model=model), *args)
+
+        return map_samples(solve, *pick_samples((samples, base.model, *args), rows))
 
     def with_own_factors(rows: Array, _: chord.Result) -> chord.Result:
         return on_their_own(chord.solve, one, rows, options)
