@@ -19,7 +19,7 @@ MIN_FILL = 2  # the bit of its ordering flags that asks for minimum fill, in pla
 
 
 class Algorithm(NamedTuple):
-    """One of its solvers. Newton's method factorizes once in `every` iterations, and may order by `min_fill`."""
+    """One of its solvers. Newton's method factorizes once in `every` iterations."""
 
     name: str
     every: int = 1

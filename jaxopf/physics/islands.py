@@ -3,7 +3,7 @@
 The method is label propagation. Each bus starts with a label, and repeatedly takes the smallest label among
 its neighbours until no label changes. A CPU visits the branches one at a time, outwards from the reference
 buses and then back, so a few sweeps are enough. An accelerator updates all branches at once, which takes
-many more sweeps.
+many more sweeps. The same sweeps find the bridges: the branches whose loss would split an island.
 """
 
 from collections.abc import Callable

@@ -182,6 +182,6 @@ def unfinished(max_mismatch: Float[Array, "lane"], tol: Float[Array, "lane"]) ->
 
 
 def checked(guess: Stacked, initial_max: Array, voltages: Stacked, max_mismatch: Array) -> Attempt:
-    """Give a lane whose mismatch grew or whose voltage collapsed its guess back, with an infinite mismatch."""
+    """Give back its guess, and an infinite mismatch, to a lane that got worse or whose voltage collapsed."""
     improved = (max_mismatch <= initial_max) & (lane_max(_MIN_VM_FRACTION * guess[:, 1] - voltages[:, 1]) < 0)
     return tree_where(improved, voltages, guess), initial_max, jnp.where(improved, max_mismatch, jnp.inf)

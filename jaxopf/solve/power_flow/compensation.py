@@ -63,7 +63,7 @@ class Branch(NamedTuple):
 def all_branches(topology: Topology, model: AcModel, va: Array, vm: Array) -> Branch:
     """Linearize every branch of one scenario at these voltages. The last axis of the result is the branch."""
     own, other = (bus.reshape(2, -1) for bus in end_buses(topology))
-    model = AcModel(*(part.reshape(2, -1) for part in model[:4]), model.gs, model.bs)
+    model = AcModel._make([*(part.reshape(2, -1) for part in model[:4]), *model[4:]])
     flows, derivatives = partials(
         model.flow, (take(va, own) - take(va, other), take(vm, own), take(vm, other))
     )
@@ -122,7 +122,7 @@ class Compensation(NamedTuple):
         zero = jnp.zeros((len(base.fixed), 2, position.shape[-1]), jnp.float32)
         first, second = (substitute(order, base, set_ends(zero, position, scaled[:, :, k])) for k in (0, 1))
         wz = matmul(branch.w, jnp.stack([at_ends(first, position), at_ends(second, position)], axis=2))
-        gain = matmul(invert_2x2(np.eye(2)[:, :, None] - wz[:1] - wz[1:]), branch.w)
+        gain = matmul(invert_2x2(jnp.eye(2)[:, :, None] - wz[:1] - wz[1:]), branch.w)
         return cls(position, (first, second), gain)
 
     def weights(self, x: Stacked) -> Float[Array, "1 2 lane"]:

@@ -13,7 +13,7 @@ axis is the sample, or has length 1 if all samples share the array.
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxopf.batching.chunks import recompute_rows
 from jaxopf.batching.lanes import batchwise, lanewise, map_samples, map_tiles, pick_samples, sample_count
-from jaxopf.batching.rows import accumulate, row_max, set_rows, take
+from jaxopf.batching.rows import accumulate, row_max, segment_sum, set_rows, take
 from jaxopf.batching.xla import native, native_enabled
 from jaxopf.grid import Grid
 from jaxopf.physics.equations import ByGen
@@ -31,7 +31,7 @@ from jaxopf.physics.islands import is_bridge
 from jaxopf.physics.models import AcModel
 from jaxopf.solution import Solution
 from jaxopf.solve.power_flow import chord, newton, outage_chord
-from jaxopf.solve.power_flow.base_case import BaseCase, factorize_base
+from jaxopf.solve.power_flow.base_case import factorize_base
 from jaxopf.solve.power_flow.bus_types import Rules, classify
 from jaxopf.solve.power_flow.compensation import Branch, all_branches
 from jaxopf.solve.power_flow.jacobian import stack
@@ -40,25 +40,11 @@ from jaxopf.solve.power_flow.tiles import solve_batch, tile_width, tries_chord
 
 # The arrays that only an OPF reads. A batch that differs only in these is one power flow.
 _OPF_ONLY = (
-    "vmin",
-    "vmax",
-    "cost_p",
-    "cost_q",
-    "lines_p",
-    "lines_q",
-    "rate",
-    "angmin",
-    "angmax",
-    "dc_loss0",
-    "dc_loss1",
-    "q_per_p",
-    "curve_p",
-    "curve_q",
-    "curve_max",
-    "linear",
-    "linear_min",
-    "linear_max",
+    *("vmin", "vmax", "rate", "angmin", "angmax", "cost_p", "cost_q", "lines_p", "lines_q", "dc_loss0"),
+    *("dc_loss1", "q_per_p", "curve_p", "curve_q", "curve_max", "linear", "linear_min", "linear_max"),
 )
+# How many branches deep `_difficulty` looks around an outage. Looking further sorts the outages no better.
+_DEPTH = 4
 # The fewest buses, over all its samples, for which a batch gets a base case. The three stages take some
 # seconds longer to compile, and a smaller batch would gain less than 10 ms in each call.
 _MIN_BUSES = 2**16
@@ -75,7 +61,8 @@ class Sample(NamedTuple):
     @classmethod
     def of(cls, grid: Grid, original_pg: ByGen) -> "Sample":
         """Keep the values of the arrays that a power flow reads, without their derivatives."""
-        return lax.stop_gradient(cls(replace(grid, **dict.fromkeys(_OPF_ONLY)), original_pg))
+        unread: dict[str, Any] = dict.fromkeys(_OPF_ONLY)
+        return lax.stop_gradient(cls(replace(grid, **unread), original_pg))
 
     def problem(self, rules: Rules) -> FlowProblem:
         """Find the bus types, and build the problem."""
@@ -103,14 +90,13 @@ def solve_outages(
 ) -> tuple[FlowOutcome, Solution]:
     """Return `solve_batch(problem, options)`, by way of a shared base case if the batch allows one.
 
-    `samples` is what `problem` was built from, or None to use no base case. With one, `problem` goes unread, so
-    XLA drops the work of building it for every sample. `like` has the shapes of one sample's result.
+    `samples` is what `problem` was built from, or None to use no base case. With one, `problem` goes unread,
+    so XLA drops the work of building it for every sample. `like` has the shapes of one sample's result.
     """
     if samples is None or not _may_share(problem, options, samples):
-        size = sample_count((samples, options))
-        return jax.tree.map(
-            lambda a: jnp.broadcast_to(a, (size, *a.shape[1:])), solve_batch(problem, options)
-        )
+        # The samples may differ only in what `problem` does not hold, and are then solved once.
+        size, results = sample_count((problem, options, samples)), solve_batch(problem, options)
+        return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, *leaf.shape[1:])), results)
     base_mask, outages = _find_outages(samples.grid.branch_on)
 
     def from_base(sample: Sample, *args: PyTree) -> tuple[FlowOutcome, Solution]:
@@ -199,7 +185,7 @@ def _solve_in_stages(
 def _first_stage(
     base: FlowProblem, options: Options, outages: _Outages
 ) -> tuple[Float[Array, "sample"], Callable[[Array], chord.Result]]:
-    """Factorize the base case. Return each sample's difficulty, and the function that solves given samples."""
+    """Factorize the base case. Return each sample's difficulty, and a function that solves some of them."""
     topology = base.topology
     shared = base.model, base.in_service, fixed_va_vm(base, None), options[0]
     model, in_service, fixed, guess = jax.tree.map(lambda leaf: leaf.reshape(-1, 1), shared)
@@ -213,19 +199,25 @@ def _first_stage(
         return outage_chord.solve(problem, options, factors, lost)
 
     tile = jax.jit(kernel)
-    difficulty = outages.share * take(_difficulty(factors, branches), outages.branch)
+    difficulty = outages.share * take(_difficulty(branches, in_service[:, 0], len(guess[0])), outages.branch)
     return (
         jnp.where(difficulty > 0, 1 + difficulty, 1),
         lambda rows: map_tiles(tile, len(rows), pick_samples((base, options, outages), rows)),
     )
 
 
-def _difficulty(base: BaseCase, branches: Branch) -> Float[Array, "branch"]:
+def _difficulty(branches: Branch, in_service: Float[Array, "branch"], n_bus: int) -> Float[Array, "branch"]:
     """Estimate the voltage difference that each branch's loss opens between its ends.
 
     The steps that an outage takes grow with it, and a tile takes as many as its slowest lane. The estimate is
-    the branch's flow times the impedances that are left at its two buses.
+    the branch's flow times the impedance behind each of its ends, if the grid there were a tree that is
+    grounded `_DEPTH` branches away.
     """
-    at_bus = jnp.moveaxis(take(base.square[..., 0], branches.position), -1, 1)
-    left = jnp.hypot(at_bus[:, 0] - branches.admittance[:, 0], at_bus[:, 1] + branches.admittance[:, 1])
-    return jnp.hypot(*branches.flows[0]) * (1 / left).sum(0)
+    series = in_service * jnp.hypot(branches.admittance[:, 2], branches.admittance[:, 3])
+
+    def one_deeper(_: Array, behind: Array) -> Array:
+        through = 1 / (1 / series + behind[::-1])
+        at_bus = segment_sum(through.ravel(), branches.position.ravel(), n_bus)
+        return 1 / jnp.abs(take(at_bus, branches.position) - through)
+
+    return jnp.hypot(*branches.flows[0]) * lax.fori_loop(0, _DEPTH, one_deeper, jnp.zeros_like(series)).sum(0)
