@@ -26,7 +26,7 @@ from jaxopf.solve.power_flow.problem import FlowProblem, Options
 from jaxopf.sparse.blocks import matvec
 
 # The most steps. Few lanes need more, and Newton's method on those costs less than more steps on their tiles.
-_MAX_STEPS = 10
+_MAX_STEPS = 12
 
 
 class _Point(NamedTuple):
