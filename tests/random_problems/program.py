@@ -47,6 +47,8 @@ class Result(NamedTuple):
 class Program:
     """Minimize `objective` subject to what has been required."""
 
+    ipopt_options: Mapping[str, float] = {}
+
     def __init__(self) -> None:
         self.objective = casadi.SX(0)
         self.impossible = False
@@ -92,7 +94,10 @@ class Program:
             return Result("infeasible", np.nan, x)
         if not self._symbols:
             return Result("solved", float(self.objective), x)
-        options = {"ipopt": _OPTIONS | ({} if start is None else _STAY_NEAR), "print_time": False}
+        options = {
+            "ipopt": _OPTIONS | dict(self.ipopt_options) | ({} if start is None else _STAY_NEAR),
+            "print_time": False,
+        }
         options |= {"show_eval_warnings": False, "inputs_check": False, "calc_lam_p": False}
         program = {"x": self._x, "f": self.objective, "g": _column(self._rows)}
         solver = casadi.nlpsol("peer", "ipopt", program, options)

@@ -1,5 +1,7 @@
 """A secure OPF stated again in CasADi, whole: a `Peer` for each state, tied as docs/security.md says."""
 
+from types import MappingProxyType
+
 import numpy as np
 
 from tests.random_problems.peer import Peer
@@ -11,7 +13,7 @@ _COSTS = "cost_p", "cost_q", "lines_p", "lines_q", "deviation.weight", "fuel_cel
 
 def _weighted(problem, weight: float, is_base: bool):
     """The problem with its costs and its penalties multiplied as they count in the objective."""
-    numbers, of_penalties = dict(problem.numbers), 1.0 if is_base or weight == 0 else weight
+    numbers, of_penalties = dict(problem.numbers), weight or 1.0
     for name, value in problem.numbers.items():
         if name in _COSTS:
             numbers[name] = weight * value
@@ -42,6 +44,9 @@ def _slacks_and_regulated(state: Peer) -> tuple[list[int], set[int]]:
 
 class SecurePeer(Program):
     """The base case and these contingencies of a `Study` as one program."""
+
+    # With relaxed bounds, each of thousands of excesses would earn its price by falling just below zero.
+    ipopt_options = MappingProxyType({"bound_relax_factor": 0.0})
 
     def __init__(self, study, rows, ac=True):
         super().__init__()

@@ -130,7 +130,8 @@ def agreement(study: Study, answer: jaxopf.SecureDispatch, ac: bool = True) -> s
             raise AssertionError(f"the peer survives contingency {k}")
     x, scale = peer.pack(_points(study, answer, rows)), max(abs(answer.objective), study.base.typical_cost)
     assert (broken := peer.violation(x)) <= FEASIBLE, f"it breaks a constraint by {broken:.3g}"
-    assert abs(peer.evaluate([peer.objective], x)[0] - answer.objective) <= OBJECTIVE * scale
+    theirs = peer.evaluate([peer.objective], x)[0]
+    assert abs(theirs - answer.objective) <= OBJECTIVE * scale, f"its objective is {theirs:.9g}: {answer}"
     assert abs(answer.costs.sum() + answer.unsecured.objective - answer.objective) <= OBJECTIVE * scale
     if found.verdict == "solved" and abs(found.objective - answer.objective) <= OBJECTIVE * scale:
         return "same" if answer.binding.any() else "same, none binds"

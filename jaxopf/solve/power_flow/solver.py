@@ -211,10 +211,8 @@ def power_flow_at(
     if not isinstance(guess, Prediction | Solution):
         raise InputError(f"The guess is a {type(guess).__name__}. Pass a jaxopf.Prediction(pg, vg).")
     given = checked_grid(grid)
-    grid, rules = (
-        with_set_points(given, checked_start(given, guess)),
-        Rules(verbose=bool(verbose), as_in_opf=True),
-    )
+    grid = with_set_points(given, checked_start(given, guess))
+    rules = Rules(verbose=bool(verbose), as_in_opf=True)
     return solve_flow(grid, given.pg, starting_voltages(grid, start), tol, max_iterations, rules)
 
 

@@ -47,7 +47,9 @@ def held_preventively(base: Grid, after: Grid, participation: Float[Array, "gen"
     if participation is not None:
         share, relieved = _shares(after, types, jnp.where(on & ~dc_ends(topology), participation, 0))
         slack &= ~relieved
-    regulated = take(before.regulated & types.regulated, topology.gen_bus)
+    # A cut-off island without load has its bus types too, although it is dead.
+    live = energized(base).bus & energized(after).bus
+    regulated = take(live & before.regulated & types.regulated, topology.gen_bus)
     return Held(on & ~slack & ~take(slack, topology.dc_partner), regulated, share)
 
 

@@ -101,7 +101,7 @@ class Study:
         given, scale = (*self.terms, *after), cost_scale(self.grid)
         grid = _without_lost_injections(self.grid.replace(**state.arrays), given, state.is_contingency)
         # Where a state's cost does not count, its penalties still do, or its limits would mean nothing.
-        of_penalties = jnp.where(state.is_contingency & (state.weight > 0), state.weight, 1.0)
+        of_penalties = jnp.where(state.weight > 0, state.weight, 1.0)
         ties = self._ties(state, grid, kinds, price * scale, of_penalties)
         weights = [of_penalties if isinstance(term, SoftConstraint) else state.weight for term in given]
         weights += [jnp.ones(())] * len(ties)

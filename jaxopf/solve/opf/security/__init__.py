@@ -5,6 +5,6 @@
 2. `solvers.py` gives the two ways to solve states, alone and jointly, in JAX or with Ipopt. `answer.py`
    reads from each state's solution whether it binds.
 3. `screening.py` alternates between the two, on the host. Under a transformation of JAX, all states are
-   solved jointly instead.
+   solved jointly instead. On a large grid, `recheck.py` spares it most of the repeated checks.
 4. `result.py` sums them up as a `SecureDispatch`.
 """

@@ -26,8 +26,6 @@ class Answer(NamedTuple):
         gradient: The derivative of that by the base case's set-points.
         binds: Whether the gradient is not zero.
         distance: How far the base case's set-points are from any that it could respond to, summed, in p.u.
-        pull: The size of the gradient for each $/h of duality gap. Where a state does not bind, only the
-            solver's barrier pulls at the set-points, and the harder the nearer the state is to its limits.
     """
 
     solution: Solution
@@ -35,14 +33,11 @@ class Answer(NamedTuple):
     gradient: Float[Array, "set_point"]
     binds: Bool[Array, ""]
     distance: Float[Array, ""]
-    pull: Float[Array, ""]
 
 
 def read_answer(study: Study, inputs: Inputs, solution: Solution) -> Answer:
     """Return the result of a state, from the Solution of its `inputs`."""
-    assert (
-        inputs.weights and solution.terms and solution.cost is not None and solution.duality_gap is not None
-    )
+    assert inputs.weights and solution.terms and solution.cost is not None
     (scale, weight, term_weights), count = inputs.weights, len(study.terms) + len(study.after)
     costs = [result.cost for result in solution.terms[:count]]
     objective = weight * solution.cost + sum(w * cost for w, cost in zip(term_weights, costs, strict=False))
@@ -54,12 +49,11 @@ def read_answer(study: Study, inputs: Inputs, solution: Solution) -> Answer:
             objective += jnp.sum(term.price * beyond, where=term.soft)
             distance += jnp.sum(beyond, where=jnp.logical_not(term.soft))
     gradient = lax.stop_gradient(jnp.concatenate(gradients))
-    gap = lax.stop_gradient(solution.duality_gap * (scale + jnp.abs(objective)))
     solution = solution.replace(
         terms=solution.terms[:count] or None, terms_cost=sum(costs) if count else None
     )
     binds = jnp.abs(gradient).max() > _BINDING * scale
-    return Answer(solution, objective, gradient, binds, distance, jnp.abs(gradient).sum() / gap)
+    return Answer(solution, objective, gradient, binds, distance)
 
 
 def _repeated_limits(study: Study, term: Response, grid: Grid, solution: Solution) -> Array:

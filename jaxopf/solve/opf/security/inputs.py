@@ -27,7 +27,7 @@ from jaxopf.solve.opf.model.terms.soft_constraints import LoadShedding, SoftCons
 from jaxopf.solve.opf.model.terms.term import Term
 from jaxopf.tracers import is_traced
 
-_ROUNDING = 1e-6  # by which weights may sum to more than 1
+_ROUNDING = 1e-6  # Weights whose sum is this near to 1 leave nothing to the base case.
 
 
 class SecureProblem(NamedTuple):
@@ -67,6 +67,10 @@ def checked_problem(
     participation, weights = checked_participation(grid, participation), _checked_weights(weights, len(lost))
     redispatch_price = checked_by_generator(grid, "redispatch_price", redispatch_price, positive=True)
     rest = 1 - weights.sum()
+    if is_traced(rest):  # Only its value is rounded to zero, and not its derivative.
+        rest -= jax.lax.stop_gradient(rest) * (rest < _ROUNDING)
+    elif rest < _ROUNDING:
+        rest = 0.0
 
     def with_base(base: ArrayLike, rows: ArrayLike) -> Array:
         xp = jnp if is_traced((base, rows)) else np
@@ -76,7 +80,7 @@ def checked_problem(
     states = State(
         {name: with_base(getattr(grid, name), rows) for name, rows in contingencies.items()},
         is_contingency,
-        with_base(rest * (rest >= 0), weights),
+        with_base(rest, weights),
         None if redispatch is None else with_base(np.zeros(grid.n_gen), redispatch),
     )
     with jax.ensure_compile_time_eval():  # so that known values stay known under a caller's `jit`

@@ -75,6 +75,7 @@ def _sum_up(
     loss = binding * jnp.maximum(loss, 0)
     loss = jnp.where(loss.sum() > 0, loss, binding)
     shares = jax.lax.stop_gradient(loss / jnp.where(binding.any(), loss.sum(), 1))
-    costs = own + shares * (base.objective - unsecured.objective)
+    objective = counted @ answers.objective
+    costs = own + shares * (objective - own.sum() - unsecured.objective)
     by_state = jnp.where(unsurvivable, Status.INFEASIBLE, status).astype(jnp.int32)[1:]
-    return base.objective + own.sum(), prices, binding, costs, by_state
+    return objective, prices, binding, costs, by_state

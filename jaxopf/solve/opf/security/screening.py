@@ -12,16 +12,18 @@ conditions of the whole problem.
 
 import math
 import time
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, PyTree
 
-from jaxopf.batching.chunks import chunk_size, chunks, count_rows, take_rows
+from jaxopf.batching.chunks import chunk_size, chunks, count_rows, in_chunks, take_rows
 from jaxopf.solution import Status
 from jaxopf.solve.opf.model.states import JointStates, State, Study
 from jaxopf.solve.opf.security.answer import Answer
+from jaxopf.solve.opf.security.recheck import can_recheck, recheck
 from jaxopf.solve.opf.security.solvers import Solvers
 
 _BASE = 0  # the row of the base case among the states
@@ -33,6 +35,7 @@ _TILES_AT_ONCE = 16  # of a check. They keep all cores busy, and their results t
 _FEWEST_STATES, _GROWTH, _LATER_GROWTH = 8, 4, 1.25
 # The buses of all states, summed, up to which a joint problem is small: solving it is quicker than compiling.
 _SMALL = 16_000
+_MANY = 250_000  # the same sum for a check, from which power flows save more time than they take to compile
 _NEWCOMERS = 3  # a round makes room for this many times the contingencies that stay in the working set
 
 
@@ -63,6 +66,12 @@ def _plain_opf(study: Study, states: State, solvers: Solvers) -> Answer:
     """Solve the base case without contingencies, as a batch of one. It ignores the set-points it is given."""
     alone = take_rows(states, slice(1))._replace(weight=np.ones(1))
     return solvers.alone(study, alone, study.set_points(study.grid))
+
+
+def _write(batch: PyTree, rows: np.ndarray, new: PyTree) -> None:
+    """Write the first samples of `new` into these rows of a batch, in place."""
+    for kept, values in zip(jax.tree.leaves(batch), jax.tree.leaves(new), strict=True):
+        kept[rows] = values[: len(rows)]
 
 
 class _Screening:
@@ -97,16 +106,12 @@ class _Screening:
             outside = self._survivable & ~self.joint
             violated = self._check(outside & self.suspect)
             if not len(violated):
-                violated = self._check(outside & ~self.suspect)
+                violated = self._check(self._after_recheck(outside & ~self.suspect))
         return Status.SOLVED
 
     @property
     def _survivable(self) -> np.ndarray:
         return np.asarray(self.states.is_contingency) & ~self.unsurvivable
-
-    def _record(self, rows: np.ndarray, answers: Answer) -> None:
-        for kept, new in zip(jax.tree.leaves(self.answers), jax.tree.leaves(answers), strict=True):
-            kept[rows] = new[: len(rows)]
 
     def _check(self, mask: np.ndarray) -> np.ndarray:
         """Solve these contingencies in response to the dispatch. Return the violated ones, worst first."""
@@ -116,7 +121,7 @@ class _Screening:
         base = self.study.set_points(take_rows(found.solution, _BASE))
         # A tile waits for its slowest lane, so those that were slow before go together.
         for part in chunks(rows[np.argsort(found.solution.iterations[rows])], chunk_size(_TILES_AT_ONCE)):
-            self._record(part, self.solvers.alone(self.study, take_rows(self.states, part), base))
+            _write(found, part, self.solvers.alone(self.study, take_rows(self.states, part), base))
         # It may take any set-points at a price, so if it has no solution here, it has none for any dispatch.
         lost = mask & (found.solution.status == Status.INFEASIBLE)
         self._give_up(lost)
@@ -128,6 +133,21 @@ class _Screening:
         self._log(f"checked {len(rows)}: {violated.sum()} violated, {lost.sum()} unsurvivable")
         order = np.lexsort((-np.abs(found.gradient).sum(1), -np.where(far, found.distance, 0)))
         return order[violated[order]]
+
+    def _after_recheck(self, mask: np.ndarray) -> np.ndarray:
+        """Try `recheck` on these contingencies, which passed their last check. Return those that are left."""
+        rows, left = np.flatnonzero(mask), mask.copy()
+        if len(rows) * self.study.grid.n_bus < _MANY or not can_recheck(self.study):
+            return left
+        move = partial(recheck, self.study, self.answers.solution.pg[_BASE])
+        for part in chunks(rows, chunk_size(_TILES_AT_ONCE)):
+            passes, moved = in_chunks(
+                move, take_rows((self.states, self.answers.solution), part), chunk_size()
+            )
+            _write(self.answers.solution, part[passes], take_rows(moved, passes))
+            left[part[passes]] = False
+        self._log(f"rechecked {len(rows)} by power flows: {len(rows) - left.sum()} pass")
+        return left
 
     def _give_up(self, which: np.ndarray) -> None:
         self.unsurvivable[which], self.working[which] = True, False
@@ -145,12 +165,6 @@ class _Screening:
             )
         self.working[violated[: self.size - 1 - staying]] = True
 
-    def _with_likely_ones(self) -> np.ndarray:
-        """Return the working set's rows, and in any spare lanes those most likely to be violated next."""
-        found, rows = self.answers, np.flatnonzero(self._survivable)
-        order = np.lexsort((-found.pull[rows], ~self.suspect[rows], ~self.working[rows]))
-        return rows[order[: self.size - 1]]
-
     def _jointly(self, rows: np.ndarray, size: int, elastic: bool = False) -> Answer:
         """Solve the base case with these contingencies. Copies of it without a cost fill the other lanes."""
         size = min(size, count_rows(self.states))
@@ -161,7 +175,11 @@ class _Screening:
 
     def _solve_jointly(self) -> int:
         """Solve the joint problem, without any contingency that turns out to be unsurvivable."""
-        rows = self._with_likely_ones()
+        # Any spare lanes go to those that were violated before.
+        rows = np.append(
+            np.flatnonzero(self.working), np.flatnonzero(self.suspect & self._survivable & ~self.working)
+        )
+        rows = rows[: self.size - 1]
         found = self._jointly(rows, self.size)
         if (status := int(found.solution.status[_BASE])) != Status.SOLVED:
             self._log(f"no solution with {len(rows)}")
@@ -171,7 +189,7 @@ class _Screening:
             distance = found.distance[1 : 1 + len(rows)]
             if len(blamed := rows[np.argsort(-distance)[: np.sum(distance > _FAR)]]):
                 return self._solve_jointly() if self._leave_out(blamed, status) else status
-        self._record(np.append(_BASE, rows), found)
+        _write(self.answers, np.append(_BASE, rows), found)
         self.joint = np.isin(np.arange(len(self.joint)), rows)
         base, binding = take_rows(found.solution, _BASE), self.answers.binds[rows].sum()
         self._log(

@@ -1,5 +1,7 @@
 """`secure_opf` against reference values, closed forms, a peer and finite differences."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -8,8 +10,9 @@ import pytest
 
 import jaxopf
 from jaxopf import Status, terms
+from jaxopf.solve.opf.model.held import held_preventively
 from jaxopf.solve.opf.security import screening
-from tests.random_problems.security import MODES, check_studies, draw_study, gradient_agreement
+from tests.random_problems.security import MODES, agreement, check_studies, draw_study, gradient_agreement
 
 slow = pytest.mark.slow
 both_solvers = pytest.mark.parametrize("solve", [jaxopf.secure_opf, jaxopf.ipopt_secure_opf])
@@ -125,6 +128,18 @@ def test_two_stages_weigh_each_outcomes_cost(plate, solve):
 
 
 @slow
+@pytest.mark.parametrize(
+    ("weights", "objective"), [([0.25, 0, 0], 0.75 * 4000 + 0.25 * 500), ([1, 0, 0], 2500 + 500)]
+)
+def test_the_base_cases_penalty_has_its_weight_or_else_counts_in_full(plate, weights, objective):
+    """The base case sheds 10 MW of its 160 at 250 $/MWh. The contingencies have a load of 50."""
+    grid, shedding = plate.replace(pd=[0, 1.6], pmax=[1.5, 0, 0]), terms.LoadShedding(250.0)
+    pd = np.tile([0, 0.5], (3, 1))
+    plan = jaxopf.secure_opf(grid, pd=pd, weights=weights, redispatch=9.0, terms=shedding, model="dc")
+    np.testing.assert_allclose([plan.objective, plan.costs.sum() + 4000], objective, rtol=1e-5)
+
+
+@slow
 @both_solvers
 @pytest.mark.parametrize(
     ("options", "lost", "objective"),
@@ -194,6 +209,13 @@ def test_the_states_of_a_preventive_dispatch_are_power_flows(shared):
     np.testing.assert_allclose(table.value, 100 * np.hypot(*after), atol=5)
 
 
+def test_a_generator_that_an_outage_leaves_without_load_holds_nothing():
+    """Branch 14 is the only one to bus 8, which has the fifth generator."""
+    grid, masks = pglib("case14_ieee")
+    held = held_preventively(grid, grid.replace(branch_on=masks[13]), None)
+    assert np.flatnonzero(held.pg).tolist() == [1, 2, 3] and np.flatnonzero(held.vm).tolist() == [0, 1, 2, 3]
+
+
 @slow
 def test_screening_in_many_rounds_gives_the_whole_problems_optimum(monkeypatch, capsys):
     """Here no problem counts as small, so the working set grows slowly."""
@@ -205,6 +227,18 @@ def test_screening_in_many_rounds_gives_the_whole_problems_optimum(monkeypatch, 
     assert capsys.readouterr().out.count("solved with") > 2 and 7 < screened.binding.sum() < len(masks)
     whole = jaxopf.secure_opf(grid, **arguments, screening=False)
     np.testing.assert_allclose(screened.objective, whole.objective, rtol=1e-5)
+
+
+@slow
+def test_power_flows_recheck_most_contingencies_and_their_states_hold(monkeypatch, capsys):
+    """Here every check counts as large. The peer judges the states, and the optimum."""
+    monkeypatch.setattr(screening, "_MANY", 0)
+    study = draw_study("case24_ieee_rts", 1, "corrective")
+    safe = jax.device_get(study.solve(verbose=True))
+    tried, passed = map(
+        int, re.findall(r"rechecked (\d+) by power flows: (\d+)", capsys.readouterr().out)[-1]
+    )
+    assert passed > tried / 2 and agreement(study, safe) == "same"
 
 
 @slow
