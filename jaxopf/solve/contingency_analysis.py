@@ -40,7 +40,7 @@ from jaxopf.solve.power_flow.solver import (
     starting_voltages,
     with_set_points,
 )
-from jaxopf.tracers import is_traced
+from jaxopf.tracers import is_traced, under_jit
 from jaxopf.validation.source import source_of
 
 if TYPE_CHECKING:
@@ -94,7 +94,7 @@ def contingency_analysis(
         >>> print(f"Without {worst.outage}, {worst.element} is at {worst.loading_percent:.0f}%.")
         Without branch 3 (bus 1 to 5), branch 6 (bus 4 to 5) is at 199%.
     """
-    if is_traced((grid, solution, participation, arrays)):
+    if under_jit() or is_traced(grid, solution, participation, arrays):
         raise InputError(
             "contingency_analysis makes a table, so it cannot be traced. Use power_flow_at there."
         )

@@ -27,7 +27,7 @@ from jaxopf.solve.opf.solvers.ipopt.solver import (
     IpoptOptions,
     checked_options,
 )
-from jaxopf.tracers import is_traced
+from jaxopf.tracers import is_traced, under_jit
 
 _MAX_ITERATIONS = 500  # with high penalties, the joint problem of many contingencies may take over 100
 _MAX_NAMED = 5  # the most contingencies that a warning names
@@ -87,7 +87,9 @@ def secure_opf(
     problem = checked_problem(
         formulation, grid, redispatch, redispatch_price, participation, weights, terms, after, arrays
     )
-    screening = screening and not is_traced((problem.study, problem.states, tol, max_iterations))
+    screening = screening and not (
+        under_jit() or is_traced(problem.study, problem.states, tol, max_iterations)
+    )
     settings = solver_settings(tol, max_iterations, False, verbose and not screening, options)
     return _solve(problem, jax_solvers(settings), screening, skip_unsurvivable, verbose)
 

@@ -16,7 +16,7 @@ from jaxopf.solve.opf.security.answer import Answer, read_answer
 from jaxopf.solve.opf.solvers.interior_point.options import SolverSettings
 from jaxopf.solve.opf.solvers.interior_point.solver import solve_copies_in_jax, solve_in_jax
 from jaxopf.solve.opf.solvers.ipopt.solver import IpoptOptions, solve_copies_with_ipopt, solve_with_ipopt
-from jaxopf.tracers import is_traced
+from jaxopf.tracers import is_traced, under_jit
 
 _NO_START = None, None
 
@@ -38,9 +38,9 @@ def jax_solvers(settings: SolverSettings) -> Solvers:
 
     def alone(study: Study, states: State, base: SetPoints) -> Answer:
         solve = partial(_alone_in_jax, settings, study, base)
-        return (
-            solve(states) if is_traced((settings, study, states)) else in_chunks(solve, states, chunk_size())
-        )
+        if under_jit() or is_traced(settings, study, states):
+            return solve(states)
+        return in_chunks(solve, states, chunk_size())
 
     def jointly(joint: JointStates) -> Answer:
         return solve_copies_in_jax(joint.study.formulation, _finish, joint, _NO_START, settings).answers

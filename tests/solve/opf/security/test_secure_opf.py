@@ -358,8 +358,10 @@ def test_bad_input_is_named(plate, arguments, message):
         jaxopf.secure_opf(plate, **arguments)
 
 
+@slow
 def test_what_cannot_be_traced_says_so(plate):
     with pytest.raises(jaxopf.InputError, match="Call single_outages outside jit"):
         jax.eval_shape(jaxopf.secure_opf, plate)
+    assert jax.eval_shape(lambda: jaxopf.secure_opf(plate, model="dc").objective).shape == ()  # all is known
     with pytest.raises(jaxopf.InputError, match="Use secure_opf there"):
         jax.eval_shape(lambda pd: jaxopf.ipopt_secure_opf(plate.replace(pd=pd)), plate.pd)
