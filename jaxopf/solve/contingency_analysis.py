@@ -190,11 +190,11 @@ def _broken(
 
     yield {"contingency": numbers[~flows.converged], "limit": NO_FLOW, "severity": np.inf}
     stranded = flows.stranded & ~base.stranded
-    for k in np.flatnonzero(stranded.any(1)).tolist():
-        buses = np.flatnonzero(stranded[k]).tolist()
-        load = after("pd")[k, buses].sum()
+    for one in np.flatnonzero(stranded.any(1)).tolist():
+        buses = np.flatnonzero(stranded[one]).tolist()
+        load = after("pd")[one, buses].sum()
         yield {
-            "contingency": numbers[[k]],
+            "contingency": numbers[[one]],
             "limit": STRANDED,
             "element": listed([source.element(topology, "bus", bus) for bus in buses]),
             "row": buses[0],

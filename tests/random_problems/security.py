@@ -145,10 +145,7 @@ def agreement(study: Study, answer: jaxopf.SecureDispatch, ac: bool = True) -> s
 
 
 def gradient_agreement(study: Study) -> str:
-    """Assert that the derivative along a random change of all the study's numbers matches differences.
-
-    The derivative is that of the whole problem, and the differences are those of the screened one.
-    """
+    """Assert that the derivative along a random change of the study's numbers matches differences."""
     random, numbers = study.base.random("direction"), (study.base.numbers, study.numbers)
     direction = tuple(
         {
