@@ -28,6 +28,7 @@ class SecureDispatch:
         binding: True for each contingency that moves the dispatch.
         costs: Each contingency's part of the price of security, in $/h. They sum to that price.
         unsurvivable: True for each contingency that no dispatch was found to survive.
+        conflicting: True for those of them that could be survived alone, but not together with the others.
         names: What each contingency takes out of service, in the case's own words.
     """
 
@@ -40,6 +41,7 @@ class SecureDispatch:
     binding: Bool[Array, "contingency"]
     costs: Float[Array, "contingency"]
     unsurvivable: Bool[Array, "contingency"]
+    conflicting: Bool[Array, "contingency"]
     names: tuple[str, ...] = field(metadata={"static": True})
     _lost: Lost = field(metadata={"static": True})
 

@@ -85,6 +85,7 @@ def secure(
 
     result = outcome_fields(grid, model, solver, found.base)
     result["unsurvivable"] = [found.names[k] for k in np.flatnonzero(found.unsurvivable)]
+    result["conflicting"] = [found.names[k] for k in np.flatnonzero(found.conflicting)]
     if not found.converged:
         cli.show(result, _unsurvivable_lines(result), as_json)
         advice = "Try --solver ipopt."
@@ -121,7 +122,8 @@ def _costs(found: "SecureDispatch") -> dict[str, Any]:
 
 
 def _unsurvivable_lines(result: dict[str, Any]) -> list[str]:
-    names = result["unsurvivable"]
+    notes = dict.fromkeys(result["conflicting"], ", together with the other outages")
+    names = [name + notes.get(name, "") for name in result["unsurvivable"]]
     more = [f"  and {len(names) - MAX_SHOWN} more, which --json lists"] * (len(names) > MAX_SHOWN)
     return [
         "No dispatch was found that survives the loss of:",

@@ -1,5 +1,6 @@
 """Draw the contingencies that bind a secure dispatch: where they are, and what they cost."""
 
+from string import ascii_uppercase
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -24,7 +25,7 @@ def plot_contingencies(
 ) -> "Figure":
     """Draw the base case of a secure dispatch with its binding outages marked, beside a bar for each cost.
 
-    Only the 15 that cost most are shown. `positions` is as for `plot_grid`.
+    Only the 15 that cost most are shown, each with a letter. `positions` is as for `plot_grid`.
     """
     require_grid(grid, "plot_contingencies")
     if not isinstance(dispatch, SecureDispatch) or batch_shape(grid, dispatch.base):
@@ -42,17 +43,19 @@ def plot_contingencies(
     plot_grid(grid, dispatch.base, buses="lmp", positions=xy, ax=network)
     places = {"branch": (xy[topology.from_bus] + xy[topology.to_bus]) / 2, "gen": xy[topology.gen_bus]}
     marks: dict[tuple[float, float], list[str]] = {}  # parallel branches, and generators at a bus, share one
-    for rank, k in enumerate(shown, 1):
+    for rank, k in zip(ascii_uppercase, shown, strict=False):
         for axis, row in dispatch._lost[k]:
-            marks.setdefault(tuple(places[axis][row]), []).append(str(rank))
+            marks.setdefault(tuple(places[axis][row]), []).append(rank)
     for (x, y), ranks in marks.items():
         network.text(x, y, ",".join(ranks), color="white", ha="center", va="center", bbox=_MARK, zorder=5)
 
     bars.bar_label(bars.barh(range(len(shown)), costs[shown], color=_COLOUR), fmt="{:,.0f}", padding=2)
-    labels = [f"{rank}. {dispatch.names[k]}" for rank, k in enumerate(shown, 1)]
+    labels = [f"{rank}. {dispatch.names[k]}" for rank, k in zip(ascii_uppercase, shown, strict=False)]
     bars.set_yticks(range(len(shown)), labels, parse_math=False)
     bars.set(xlabel=r"Its part of the price of security, \$/h", ylim=(max(len(shown), 5) - 0.5, -0.5))
     bars.margins(x=0.2)
-    bars.set_title(f"{binding.sum()} binding, of {in_contingencies(len(costs))}", fontsize=11)
+    skipped = int(dispatch.unsurvivable.sum())
+    title = f"{binding.sum()} binding, of {in_contingencies(len(costs) - skipped)}"
+    bars.set_title(title + f"\n{skipped} more are not survived" * bool(skipped), fontsize=11)
     bars.spines[["top", "right"]].set_visible(False)
     return figure

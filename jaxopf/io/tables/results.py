@@ -91,7 +91,7 @@ def _sample_levels(count: int) -> list[str]:
 def _contingency_table(grid: Grid, dispatch: SecureDispatch) -> "pandas.DataFrame":
     """Build the DataFrame with a row for each contingency: its cost, and the most that it moves or sheds."""
     batch, after = batch_shape(grid, dispatch.base), dispatch.contingencies
-    flags = {name: on_host(getattr(dispatch, name)) for name in ("binding", "unsurvivable")}
+    flags = {name: on_host(getattr(dispatch, name)) for name in ("binding", "unsurvivable", "conflicting")}
     moved = np.abs(after.pg - dispatch.base.pg[..., None, :]).max(-1)
     powers = {"largest_move_mw": moved, "shed_mw": None if after.pd_shed is None else after.pd_shed.sum(-1)}
     powers["largest_overload_mva"] = None if after.rate_excess is None else after.rate_excess.max(-1)

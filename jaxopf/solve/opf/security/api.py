@@ -133,11 +133,26 @@ def _solve(
         )
     found = screen(study, states, solvers, verbose) if screening else solve_at_once(study, states, solvers)
     dispatch = to_secure_dispatch(study, states, found, skip, lost)
-    if not skip and (names := [dispatch.names[k - 1] for k in np.flatnonzero(found.unsurvivable)]):
+    if not skip and found.unsurvivable.any():
         message = (
-            f"No dispatch was found that survives {in_contingencies(len(names))}: "
-            f"{listed(names, _MAX_NAMED)}. Leave them out with skip_unsurvivable=True, or price them with "
-            "after=(terms.LoadShedding(...), terms.SoftLimits(...)) and redispatch_price."
+            f"No dispatch was found that survives {_unsurvivable(dispatch)}. Leave them out with "
+            "skip_unsurvivable=True, or price them with after=(terms.LoadShedding(...), "
+            "terms.SoftLimits(...)) and redispatch_price."
         )
         warnings.warn(message, InputWarning, stacklevel=3)
+    elif skip and found.unsurvivable[1:].all():
+        message = "No dispatch was found that survives any of the contingencies, so all are left out."
+        warnings.warn(f"{message} Check that their limits are in p.u.", InputWarning, stacklevel=3)
     return dispatch
+
+
+def _unsurvivable(dispatch: SecureDispatch) -> str:
+    """Return a phrase that names the unsurvivable contingencies, with the conflicting ones apart."""
+    phrases = []
+    for mask, how in (
+        (dispatch.unsurvivable & ~dispatch.conflicting, ""),
+        (dispatch.conflicting, " beside the others"),
+    ):
+        if names := [dispatch.names[k] for k in np.flatnonzero(mask)]:
+            phrases.append(f"{in_contingencies(len(names))}{how}: {listed(names, _MAX_NAMED)}")
+    return "; nor ".join(phrases)

@@ -20,7 +20,7 @@ def to_secure_dispatch(
     study: Study, states: State, found: Screened, skip_unsurvivable: bool, lost: Lost
 ) -> SecureDispatch:
     """Return the result of the whole problem, from the Answer of each state."""
-    answers, unsecured, unsurvivable, status = found
+    answers, unsecured, unsurvivable, conflicting, status = found
     solutions, base = answers.solution, take_rows(answers.solution, 0)
     # Only these arrays go through `jit`, which would copy the whole of a large batch of solutions.
     summary = answers._replace(solution=(solutions.lmp, solutions.lmq))  # type: ignore[arg-type]
@@ -42,6 +42,7 @@ def to_secure_dispatch(
         binding=binding,
         costs=costs,
         unsurvivable=jnp.asarray(unsurvivable[1:]),
+        conflicting=jnp.asarray(conflicting[1:]),
         names=contingency_names(study.grid, lost),
         _lost=lost,
     )
@@ -73,8 +74,8 @@ def _sum_up(
     # One may only repeat a constraint of the base case, as a lossless balance does, and share its multiplier.
     binding = (counted & answers.binds)[1:] & (jnp.abs(loss) > _NO_LOSS * cost_scale(study.grid))
     loss = binding * jnp.maximum(loss, 0)
-    loss = jnp.where(loss.sum() > 0, loss, binding)
-    shares = jax.lax.stop_gradient(loss / jnp.where(binding.any(), loss.sum(), 1))
+    loss = jnp.where(loss.sum() > 0, loss, jnp.where(binding.any(), binding, (counted * weights)[1:]))
+    shares = jax.lax.stop_gradient(loss / jnp.where(loss.sum() > 0, loss.sum(), 1))
     objective = counted @ answers.objective
     costs = own + shares * (objective - own.sum() - unsecured.objective)
     by_state = jnp.where(unsurvivable, Status.INFEASIBLE, status).astype(jnp.int32)[1:]

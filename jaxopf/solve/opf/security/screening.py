@@ -40,11 +40,12 @@ _NEWCOMERS = 3  # a round makes room for this many times the contingencies that 
 
 
 class Screened(NamedTuple):
-    """The Answer of every state and of the plain OPF, a mask of the unsurvivable states, and the status."""
+    """The Answer of every state and of the plain OPF, the masks of a `SecureDispatch`, and the status."""
 
     answers: Answer
     unsecured: Answer
     unsurvivable: np.ndarray
+    conflicting: np.ndarray
     status: ArrayLike
 
 
@@ -52,14 +53,16 @@ def screen(study: Study, states: State, solvers: Solvers, verbose: bool) -> Scre
     """Solve the secure OPF of these states, of which the first is the base case."""
     screening = _Screening(study, jax.device_get(states), solvers, verbose)
     status = screening.run()
-    return Screened(screening.answers, screening.unsecured, screening.unsurvivable, status)
+    return Screened(
+        screening.answers, screening.unsecured, screening.unsurvivable, screening.conflicting, status
+    )
 
 
 def solve_at_once(study: Study, states: State, solvers: Solvers) -> Screened:
     """Solve all the states jointly, without screening. This can be traced."""
     answers = solvers.jointly(JointStates(study, states, elastic=np.False_))
     unsecured, none = take_rows(_plain_opf(study, states, solvers), 0), np.zeros(count_rows(states), bool)
-    return Screened(answers, unsecured, none, answers.solution.status[_BASE])
+    return Screened(answers, unsecured, none, none, answers.solution.status[_BASE])
 
 
 def _plain_opf(study: Study, states: State, solvers: Solvers) -> Answer:
@@ -82,6 +85,7 @@ class _Screening:
         working, size: The contingencies that the joint problem must have, and how many states it has.
         joint: Those that it had when it was last solved.
         dropped: Those that have left the working set once. If one comes back it stays, so that rounds end.
+        conflicting: Those that were given up only for the sake of others.
         suspect: Those that were violated in some round. They are checked first.
     """
 
@@ -90,7 +94,9 @@ class _Screening:
         self.began, count = time.perf_counter(), count_rows(states)
         unsecured = _plain_opf(study, states, solvers)
         self.unsecured, self.answers = take_rows(unsecured, 0), take_rows(unsecured, np.zeros(count, int))
-        self.unsurvivable, self.joint, self.dropped, self.suspect = np.zeros((4, count), bool)
+        self.unsurvivable, self.conflicting, self.joint, self.dropped, self.suspect = np.zeros(
+            (5, count), bool
+        )
         self.weighted = np.asarray(states.is_contingency & (states.weight > 0))
         self.working, self.size = self.weighted.copy(), _FEWEST_STATES  # a cost that counts mostly binds
 
@@ -98,7 +104,24 @@ class _Screening:
         """Run rounds until the dispatch is secure or a solve fails, and return the status."""
         if not self.unsecured.solution.converged:
             return int(self.unsecured.solution.status)
-        violated = self._check(self._survivable)
+        status = self._run_rounds(self._check(self._survivable))
+        # The others that one was given up for may since have been given up too, so each gets a second try.
+        for row in np.flatnonzero(self.conflicting):
+            if status == Status.SOLVED and self._fits(row):
+                self.unsurvivable[row] = self.conflicting[row] = False
+                status = self._run_rounds(row[None])
+        return status
+
+    def _fits(self, row: np.intp) -> bool:
+        """Return whether the joint problem has a solution with this contingency beside those that bind."""
+        rows = np.append(row, np.flatnonzero(self.joint & self.answers.binds))
+        return bool(
+            self._jointly(rows, self.size + _FEWEST_STATES * (len(rows) == self.size)).solution.converged[
+                _BASE
+            ]
+        )
+
+    def _run_rounds(self, violated: np.ndarray) -> int:
         while len(violated) or (self.working & ~self.joint).any():
             self._admit(violated)
             if (status := self._solve_jointly()) != Status.SOLVED:
@@ -207,6 +230,7 @@ class _Screening:
         lost = blamed[[found.solution.converged[_BASE] and found.distance[1] > _FAR for found in tried]]
         if not len(lost) and status == Status.INFEASIBLE:
             lost = blamed[:1]
+            self.conflicting[lost] = True
         self._give_up(lost)
         self._log(f"{len(lost)} more unsurvivable")
         return len(lost) > 0
