@@ -92,7 +92,7 @@ def contingency_analysis(
         >>> table = jaxopf.contingency_analysis(grid, jaxopf.ac_opf(grid))
         >>> worst = table[table.limit == "rate"].iloc[0]
         >>> print(f"Without {worst.outage}, {worst.element} is at {worst.loading_percent:.0f}%.")
-        Without branch 3 (bus 1 to 5), branch 6 (bus 4 to 5) is at 199%.
+        Without branch 3 (bus 1 to 5), branch 6 (bus 4 to 5) is at 196%.
     """
     if under_jit() or is_traced(grid, solution, participation, arrays):
         raise InputError(

@@ -18,7 +18,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from jaxopf.batching.devices import has_float64
-from jaxopf.batching.lanes import Tree
+from jaxopf.batching.lanes import Tree, tree_where
 
 Inputs = TypeVar("Inputs")
 Problem = TypeVar("Problem")
@@ -74,7 +74,9 @@ class Implicit(Generic[Inputs, Problem, Root, Outcome]):
             # The barrier keeps XLA from spending seconds on constant-folding a closed-over grid.
             inputs = lax.optimization_barrier(inputs)
             root, outcome, solution = self.solve(self.build(inputs), nondiff_args)
-            return root, outcome, self.finish(inputs, solution)
+            solution = self.finish(inputs, solution)
+            # Under `vmap` a result must be batched if its tangent is, and each tangent reads `converged`.
+            return root, outcome, tree_where(solution.converged, solution, solution)
 
         def run_jvp(primals: tuple[PyTree, PyTree], tangents: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
             out = run(*primals)

@@ -109,7 +109,7 @@ class _Screening:
         for row in np.flatnonzero(self.conflicting):
             if status == Status.SOLVED and self._fits(row):
                 self.unsurvivable[row] = self.conflicting[row] = False
-                status = self._run_rounds(row[None])
+                status = self._run_rounds(np.array([row]))
         return status
 
     def _fits(self, row: np.intp) -> bool:

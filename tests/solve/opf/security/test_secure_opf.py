@@ -334,6 +334,18 @@ def test_random_studies_agree_with_the_peer(grid, mode, model):
 
 
 @slow
+def test_a_gradient_beside_a_term_without_a_cost(plate):
+    """That term's cost is a constant, which `vmap` does not batch. More load costs 30 $/MWh."""
+    cap = terms.Constraint("gen", lambda gen: gen.pg - 5)
+
+    def objective(level):
+        grid = plate.replace(pd=level * plate.pd)
+        return jaxopf.secure_opf(grid, branch_on=BRANCH_ON, terms=cap, model="dc").objective
+
+    np.testing.assert_allclose(jax.grad(objective)(1.0), 150 * 30, rtol=1e-5)
+
+
+@slow
 def test_the_gradient_of_a_random_study_with_every_feature():
     assert gradient_agreement(draw_study("0", 5, MODES[0])) == "gradient matches"
 
