@@ -345,9 +345,11 @@ def test_a_gradient_beside_a_term_without_a_cost(plate):
     np.testing.assert_allclose(jax.grad(objective)(1.0), 150 * 30, rtol=1e-5)
 
 
-@slow
+@pytest.mark.sweep
 def test_the_gradient_of_a_random_study_with_every_feature():
-    assert gradient_agreement(draw_study("0", 5, MODES[0])) == "gradient matches"
+    """The other two of its contingencies cannot be survived."""
+    study = draw_study("0", 5, MODES[0]).keeping(np.array([1, 2, 4, 5]))
+    assert gradient_agreement(study) == "gradient matches"
 
 
 @pytest.mark.parametrize(
