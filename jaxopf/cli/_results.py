@@ -27,8 +27,10 @@ class ResultFiles(NamedTuple):
         """Raise if the folder cannot take the files, so that no solve is wasted."""
         from jaxopf.runtime.atomic import check_target
 
-        for name in (self.plot, *(f"{table}.csv" for table in self.tables)) if folder else ():
-            cli.refuse_input_as_output(check_target(Path(folder or "") / name, overwrite), *inputs)
+        if folder is None:
+            return
+        for name in (self.plot, *(f"{table}.csv" for table in self.tables)):
+            cli.refuse_input_as_output(check_target(folder / name, overwrite), *inputs)
 
     def write(
         self, folder: Path, tables: Mapping[str, "pandas.DataFrame"], figure: "Figure", overwrite: bool

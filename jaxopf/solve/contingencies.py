@@ -16,7 +16,7 @@ from jaxopf.secure_dispatch import Lost
 from jaxopf.tracers import is_traced
 from jaxopf.validation.checks import in_service
 from jaxopf.validation.scenarios import checked_values, require_one_index
-from jaxopf.validation.source import source_of
+from jaxopf.validation.source import first_true, source_of
 
 Contingencies = dict[str, Array | np.ndarray]
 Selection = Sequence[int] | np.ndarray | None
@@ -125,7 +125,7 @@ def _checked_array(grid: Grid, name: str, value: ArrayLike) -> Array | np.ndarra
 def _warn_if_switched_on(grid: Grid, name: str, masks: np.ndarray) -> None:
     """Warn of masks such as 1 - eye(n), which put back in service what the base case has out."""
     switched_on = (np.asarray(getattr(grid, name)) == 0) & (masks.sum(0) >= max(2, len(masks) - 1))
-    for row in np.flatnonzero(switched_on)[:1].tolist():
+    for row in first_true(switched_on):
         element = source_of(grid.topology).element(grid.topology, ARRAYS[name][0], row)
         message = (
             f"{name} puts {element} in service after the contingencies, but the base case has it out. If "

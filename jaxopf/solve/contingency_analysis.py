@@ -120,11 +120,10 @@ def contingency_analysis(
         raise InputError("The base case has no power flow at these set-points. Check them with power_flow.")
 
     def rows_of(chunk: tuple[np.ndarray, Contingencies]) -> list[dict[str, Any]]:
-        numbers, own = chunk[0], jax.tree.map(lambda rows: rows.astype(unchanged_type), chunk[1])
+        numbers, own = chunk[0], jax.tree.map(lambda rows: rows.astype(grid.pd.dtype), chunk[1])
         flows = take_rows(solve(base.voltages, pad_rows(own, size)), slice(len(numbers)))
         return list(_broken(grid, own, flows, base, numbers, threshold))
 
-    unchanged_type = grid.pd.dtype
     parts = on_cores(rows_of, chunks((np.arange(count_rows(contingencies)), contingencies), size))
     return _table([rows for part in parts for rows in part], names)
 

@@ -63,9 +63,7 @@ def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 def _paths_from_root(pattern: Pattern, nodes: np.ndarray) -> list[list[int]]:
     """Return the path in the elimination tree from the root down to each of the nodes."""
-    parent, by_falling_level = np.full(len(pattern.level), -1), np.argsort(-pattern.level[pattern.row])
-    for edge in by_falling_level.tolist():  # a node's parent is the neighbour that is eliminated first
-        parent[pattern.column[edge]] = pattern.row[edge]
+    parent = pattern.parents(of_roots=-1)
     paths = [[node] for node in nodes.tolist()]
     for path in paths:
         while parent[path[-1]] >= 0:

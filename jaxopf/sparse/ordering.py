@@ -60,6 +60,12 @@ class Pattern:
         """
         return len(self.level) + len(self.row) * (1 if symmetric else 2) + 1
 
+    def parents(self, of_roots: int) -> Int[np.ndarray, "node"]:
+        """Return each node's parent in the elimination tree: its later neighbour that is eliminated first."""
+        parent, latest_first = np.full(len(self.level), of_roots), np.argsort(-self.level[self.row])
+        parent[self.column[latest_first]] = self.row[latest_first]
+        return parent
+
     def pairs(self) -> tuple[np.ndarray, np.ndarray]:
         """Return every ordered pair of edges that share a column, as two arrays of edge indices.
 

@@ -62,9 +62,7 @@ class Order(NamedTuple):
 def depth_first(topology: Topology) -> Order:
     """Renumber the buses, and list the admittances and the updates of a triangular solve in that order."""
     pattern, size = bus_pattern(topology), len(topology.bus_id)
-    # A bus's parent is the first of its remaining neighbours to be eliminated. `size` is the root of all.
-    parent, latest_first = np.full(size, size), np.argsort(-pattern.level[pattern.row])
-    parent[pattern.column[latest_first]] = pattern.row[latest_first]
+    parent = pattern.parents(of_roots=size)  # one more node, which joins the trees of all islands
     tree = coo_array((np.ones(size), (parent, np.arange(size))), (size + 1, size + 1))
     bus = depth_first_order(tree, size, return_predecessors=False)[:0:-1]
     position = np.argsort(bus)

@@ -11,6 +11,7 @@ import pytest
 import jaxopf
 from jaxopf import Status, terms
 from tests.random_problems.days import check_days, draw_day, gradient_agreement
+from tests.solve.opf.differences import assert_gradient_matches
 
 slow = pytest.mark.slow
 CURVES = {
@@ -265,14 +266,7 @@ def test_derivatives_of_the_schedule_by_each_array_and_parameter():
         mixed = sum(jnp.sum(w[:, : part.shape[1]] * part) for w, part in zip(weights, parts, strict=True))
         return jnp.where(day.converged, day.objective / 1e4 + mixed + day.terms[1].price.sum() / 10, jnp.nan)
 
-    gradient = jax.jit(jax.grad(output))(numbers)
-    for name, values in numbers.items():
-        step = 1e-6 * values * np.random.default_rng(1).uniform(0.5, 1, np.shape(values))
-        up, down = (output(numbers | {name: values + way * step}) for way in (1, -1))
-        found = np.sum(gradient[name] * step) / 1e-6
-        np.testing.assert_allclose(
-            found, (up - down) / 2e-6, rtol=2e-3, atol=2e-3, equal_nan=False, err_msg=name
-        )
+    assert_gradient_matches(output, numbers, rtol=2e-3, atol=2e-3)
 
 
 @slow

@@ -115,11 +115,8 @@ class _Screening:
     def _fits(self, row: np.intp) -> bool:
         """Return whether the joint problem has a solution with this contingency beside those that bind."""
         rows = np.append(row, np.flatnonzero(self.joint & self.answers.binds))
-        return bool(
-            self._jointly(rows, self.size + _FEWEST_STATES * (len(rows) == self.size)).solution.converged[
-                _BASE
-            ]
-        )
+        size = self.size if len(rows) < self.size else self.size + _FEWEST_STATES
+        return bool(self._jointly(rows, size).solution.converged[_BASE])
 
     def _run_rounds(self, violated: np.ndarray) -> int:
         while len(violated) or (self.working & ~self.joint).any():

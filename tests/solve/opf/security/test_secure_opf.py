@@ -13,6 +13,7 @@ from jaxopf import Status, terms
 from jaxopf.solve.opf.model.held import held_preventively
 from jaxopf.solve.opf.security import screening
 from tests.random_problems.security import MODES, agreement, check_studies, draw_study, gradient_agreement
+from tests.solve.opf.differences import assert_gradient_matches
 
 slow = pytest.mark.slow
 both_solvers = pytest.mark.parametrize("solve", [jaxopf.secure_opf, jaxopf.ipopt_secure_opf])
@@ -314,14 +315,7 @@ def test_derivatives_of_the_dispatch_by_each_array(mode):
         mixed = safe.objective / 1e4 + weights[0] @ safe.base.pg + weights[1] @ safe.base.lmp / 10
         return jnp.where(safe.converged, mixed, jnp.nan)
 
-    gradient = jax.jit(jax.grad(output))(numbers)
-    for name, values in numbers.items():
-        step = 1e-6 * values * np.random.default_rng(1).uniform(0.5, 1, np.shape(values))
-        up, down = (output(numbers | {name: values + way * step}) for way in (1, -1))
-        found = np.sum(gradient[name] * step) / 1e-6
-        np.testing.assert_allclose(
-            found, (up - down) / 2e-6, rtol=1e-3, atol=1e-4, equal_nan=False, err_msg=name
-        )
+    assert_gradient_matches(output, numbers, rtol=1e-3, atol=1e-4)
 
 
 @slow
