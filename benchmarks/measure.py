@@ -1,14 +1,13 @@
 """One speed measurement, as JSON. `speed.py` runs each in a new process, so nothing is precompiled."""
 
 import json
-import resource
 import sys
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from timing import batched, on_one_core, race, timed, use_cores
+from timing import batched, on_one_core, peak_gb, race, timed, use_cores
 from workloads import FLOWS, Batch, near_base
 
 PEER_SAMPLES = (
@@ -150,7 +149,6 @@ def growth(solve: Any, grid: Any, count: int) -> dict[str, Any]:
         )
     once, (*_, converged, iterations) = timed(runs[1])
     seconds = race(runs, rounds=5 if once < 2 else 1)
-    kilobytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1024 if sys.platform == "darwin" else 1)
     return {
         "solved": int(converged.sum()),
         "iterations": float(iterations.mean()),
@@ -158,7 +156,7 @@ def growth(solve: Any, grid: Any, count: int) -> dict[str, Any]:
         "10 x batch: time": seconds[10] / seconds[1],
         "scratch, kB a bus": scratch[1] / 1e3 / grid.n_bus,
         "10 x batch: scratch": scratch[10] / scratch[1],
-        "process peak, MB": kilobytes / 1e3,
+        "process peak, MB": 1e3 * peak_gb(),
     }
 
 

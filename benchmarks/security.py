@@ -6,6 +6,7 @@ python benchmarks/security.py [speed] [large] [CASE...]
 import argparse
 import time
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,10 +19,12 @@ REDISPATCH = 0.1  # of each generator's pmax
 PRICES = {"shed": 1000.0, "rate": 1000.0, "pg": 1000.0, "qg": 1000.0, "vm": 1e6}
 EQUAL = 1e-4  # relative. The two sides may end in local optima that differ by less.
 LONG = 20  # seconds. A peer that takes longer is timed once.
-# Each row's case, whether it is corrective, and whether its limits are soft.
+# Each row's case, whether it is corrective, and whether its limits are soft. A fourth value puts the
+# call under `jit`, where nothing is screened and no time is spent in Python.
 TABLES = {
     "speed": [
         ("case14_ieee", True, False),
+        ("case14_ieee", True, False, True),
         ("case30_ieee", True, True),
         ("case57_ieee", True, False),
         ("case57_ieee", False, True),
@@ -55,8 +58,9 @@ def problem(case: str, corrective: bool, soft: bool) -> tuple[Any, dict[str, Any
     return grid, arguments, cells
 
 
-def speed(case: str, corrective: bool, soft: bool) -> Iterator[dict[str, Any]]:
+def speed(case: str, corrective: bool, soft: bool, jitted: bool = False) -> Iterator[dict[str, Any]]:
     """Against CasADi + Ipopt, for each branch outage that splits nothing and can be survived."""
+    import jax
     from peer_casadi import casadi_secure
 
     import jaxopf
@@ -67,15 +71,18 @@ def speed(case: str, corrective: bool, soft: bool) -> Iterator[dict[str, Any]]:
         masks = masks[
             ~jaxopf.secure_opf(grid, branch_on=masks, **arguments, skip_unsurvivable=True).unsurvivable
         ]
-        found = jaxopf.secure_opf(grid, branch_on=masks, **arguments)
+        solve = partial(jaxopf.secure_opf, branch_on=masks, **arguments)
+        solve = partial(jax.jit(solve) if jitted else solve, grid)
+        found = solve()
     prices = {name: price * (1 if name == "vm" else grid.base_mva) for name, price in PRICES.items()}
     built, peer = timed(casadi_secure, grid, 1e-6, masks, arguments["redispatch"], prices if soft else None)
-    runners = {"ours": lambda: jaxopf.secure_opf(grid, branch_on=masks, **arguments), "peer": peer}
+    runners = {"ours": solve, "peer": peer}
     once, (cost, _) = timed(peer)
     seconds = {"peer": once} | race(runners if once < LONG else {"ours": runners["ours"]}, rounds=3)
     assert found.converged
     gap = float(found.objective / cost - 1)
     yield cells | {
+        "case": case + ", under jit" * jitted,
         "outages": len(masks),
         "binding": int(found.binding.sum()),
         "jaxopf, s": seconds["ours"],
