@@ -13,9 +13,12 @@ from jaxopf.cli._results import write_table
 from jaxopf.errors import InputError
 
 if TYPE_CHECKING:
+    import pandas
+
     from jaxopf.grid import Grid
 
 MAX_SHOWN = 20  # the rows of a table that are printed
+_MAX_BEFORE = 5  # the limits that are printed as broken before any outage
 _MAX_EMERGENCY = 10  # a factor this large is surely meant as a percentage
 
 
@@ -59,7 +62,6 @@ def contingencies(
     check_emergency(emergency)
     cli.configure_jax()
     from jaxopf.runtime.atomic import check_target
-    from jaxopf.runtime.text import TERMINAL_WIDTH, table
 
     if output is not None:
         cli.refuse_input_as_output(check_target(output, overwrite), Path(case))
@@ -71,17 +73,34 @@ def contingencies(
     if output is not None:
         write_table(output, found, overwrite)
 
-    count, harmful = len(arguments["branch_on"]), found["contingency"].nunique()
-    lines = [f"{grid.name}: {harmful} of {count} single outages break a limit"]
+    count = len(arguments["branch_on"])
+    lines = _lines(grid.name, count, found, is_optimal=opf, is_written=output is not None)
+    cli.show({"case": grid.name, "outages": count, "rows": found.to_dict("records")}, lines, as_json)
+
+
+def _lines(case: str, count: int, found: "pandas.DataFrame", is_optimal: bool, is_written: bool) -> list[str]:
+    """Describe the limits that the `count` outages break, apart from those that were broken before."""
+    from jaxopf.runtime.text import TERMINAL_WIDTH, table
+
+    caused, before = found[~found.broken_before], found[found.broken_before]
+    lines = [f"{case}: {caused['contingency'].nunique()} of {count} single outages break a limit"]
     rows = [
         [row.outage, row.element, row.limit, "" if math.isnan(row.excess) else f"{row.excess:.4g} {row.unit}"]
-        for row in found.head(MAX_SHOWN).itertuples()
+        for row in caused.head(MAX_SHOWN).itertuples()
     ]
     if rows:
         lines += ["", *table([["outage", "element", "limit", "by"], *rows], TERMINAL_WIDTH)]
-    if len(found) > MAX_SHOWN:
-        lines.append(f"and {len(found) - MAX_SHOWN} more rows, which --output writes")
-    cli.show({"case": grid.name, "outages": count, "rows": found.to_dict("records")}, lines, as_json)
+    if len(caused) > MAX_SHOWN:
+        lines.append(
+            f"and {len(caused) - MAX_SHOWN} more rows" + ", which --output writes" * (not is_written)
+        )
+    if len(before):
+        limits = list(dict.fromkeys(before.limit + " of " + before.element))
+        lines += ["", "Broken before any outage, and so listed only by --output and --json:"]
+        lines += [f"  {limit}" for limit in limits[:_MAX_BEFORE]]
+        lines += [f"  and {len(limits) - _MAX_BEFORE} more"] * (len(limits) > _MAX_BEFORE)
+        lines += ["--opf checks a dispatch that keeps every limit in the base case."] * (not is_optimal)
+    return lines
 
 
 def check_emergency(factor: float) -> None:

@@ -21,7 +21,7 @@ from jaxopf.cli.contingencies import (
 )
 from jaxopf.cli.schedule import FlowModel
 from jaxopf.cli.solve import Solver, outcome_fields
-from jaxopf.errors import InputError
+from jaxopf.errors import InputError, InputWarning
 
 if TYPE_CHECKING:
     from jaxopf.secure_dispatch import SecureDispatch
@@ -79,21 +79,15 @@ def secure(
         capacity = np.maximum(np.abs(grid.pmin), np.abs(grid.pmax))
         arguments["redispatch"] = redispatch * capacity if redispatch else 0.0
     solve: Any = jaxopf.secure_opf if solver == "jax" else jaxopf.ipopt_secure_opf
-    with warnings.catch_warnings():  # this command lists them itself
-        warnings.filterwarnings("ignore", "No dispatch was found that survives")
+    with warnings.catch_warnings(action="ignore", category=InputWarning):  # they would name no flags
         found = solve(grid, after=after, model=model.value, skip_unsurvivable=skip_unsurvivable, **arguments)
 
     result = outcome_fields(grid, model, solver, found.base)
     result["unsurvivable"] = [found.names[k] for k in np.flatnonzero(found.unsurvivable)]
     result["conflicting"] = [found.names[k] for k in np.flatnonzero(found.conflicting)]
-    if not found.converged:
+    if not found.converged or found.unsurvivable.all():
         cli.show(result, _unsurvivable_lines(result), as_json)
-        advice = "Try --solver ipopt."
-        if not found.unsecured.converged:
-            advice = "Even the base case has none: `jaxopf solve` says why."
-        elif result["unsurvivable"] and not skip_unsurvivable:
-            advice = "Use --skip-unsurvivable, or price them with --shed, --soft and --redispatch-price."
-        raise InputError(f"{case}: no secure dispatch ({result['status']}). {advice}")
+        raise InputError(f"{case}: {_failure(found, result['status'], skip_unsurvivable)}")
     if output is not None:
         tables = {
             name: t.reset_index(drop=name == "summary")
@@ -102,6 +96,19 @@ def secure(
         _FILES.write(output, tables, jaxopf.plot_contingencies(grid, found), overwrite)
     result |= _costs(found) | {"pg_mw": grid.base_mva * found.base.pg}
     cli.show(result, _lines(result, "preventive" if redispatch is None else "corrective"), as_json)
+
+
+def _failure(found: "SecureDispatch", status: str, skip_unsurvivable: bool) -> str:
+    """Say why there is no secure dispatch, and what to try."""
+    pricing = "price them with --shed, --soft and --redispatch-price."
+    if found.unsurvivable.all():
+        return f"no dispatch survives any of the outages. Allow more --redispatch, or {pricing}"
+    advice = "Try --solver ipopt."
+    if not found.unsecured.converged:
+        advice = "Even the base case has none: `jaxopf solve` says why."
+    elif found.unsurvivable.any() and not skip_unsurvivable:
+        advice = f"Use --skip-unsurvivable, or {pricing}"
+    return f"no secure dispatch ({status}). {advice}"
 
 
 def _costs(found: "SecureDispatch") -> dict[str, Any]:

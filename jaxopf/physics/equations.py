@@ -48,9 +48,11 @@ def checked_arrays(grid: Grid, **arrays: Any) -> list[Array]:
         axis, rank = ARRAYS.get(name, ("bus", 1))
         shape = (grid.topology.sizes[axis], *(np.shape(getattr(grid, name))[1 - rank :] if rank > 1 else ()))
         if np.shape(array) != shape:
+            is_batch = np.ndim(array) > rank
+            advice = "For a batch of scenarios, use jax.vmap" if is_batch else "Check that it is this grid's"
             raise InputError(
                 f"{name} has shape {np.shape(array)}, but needs one entry for each "
-                f"{'generator' if axis == 'gen' else axis}: {shape}. For a batch of scenarios, use jax.vmap."
+                f"{'generator' if axis == 'gen' else axis}: {shape}. {advice}."
             )
     return [jnp.asarray(array) * 1.0 for array in arrays.values()]
 

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxopf.batching.rows import add_rows, segment_sum
-from jaxopf.grid import GEN_ROWS, Grid
+from jaxopf.batching.rows import add_rows, segment_sum, take
+from jaxopf.grid import GEN_ROWS, Grid, Topology
 from jaxopf.physics import models
 from jaxopf.physics.couplings import Couplings, couplings, leading_variables
 from jaxopf.physics.energized import Energized, energized
@@ -62,6 +62,17 @@ def flow_magnitude(
     magnitude at the end's bus.
     """
     return magnitude(*flows) / jnp.where(on_current, vm_end, 1)
+
+
+def larger_end_flow(
+    topology: Topology, vm: ByBus, pf: ByBranch, qf: ByBranch, pt: ByBranch, qt: ByBranch
+) -> ByBranch:
+    """Return each branch's `flow_magnitude` at the end where it is larger."""
+    on_current = topology.flow_limit == "current"
+    return jnp.maximum(
+        flow_magnitude((pf, qf), take(vm, topology.from_bus), on_current),
+        flow_magnitude((pt, qt), take(vm, topology.to_bus), on_current),
+    )
 
 
 def overload(flows: models.Pair, vm_end: Float[Array, "end"], on_current: ArrayLike, rate: Array) -> Array:

@@ -1,7 +1,7 @@
 """Contingencies as a batch of scenarios: the single outages of a grid, a user's own, and their names."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -15,11 +15,15 @@ from jaxopf.grid import ARRAYS, IN_SERVICE_MASKS, Grid, require_grid
 from jaxopf.secure_dispatch import Lost
 from jaxopf.tracers import is_traced
 from jaxopf.validation.checks import in_service
+from jaxopf.validation.per_unit import warn_if_array_is_not_per_unit
 from jaxopf.validation.scenarios import checked_values, require_one_index
+from jaxopf.validation.selection import rows_of
 from jaxopf.validation.source import first_true, source_of
 
 Contingencies = dict[str, Array | np.ndarray]
-Selection = Sequence[int] | np.ndarray | None
+Selection = Collection[int] | np.ndarray | None
+USE_SINGLE_OUTAGES = "To name outages, give **jaxopf.single_outages(grid, branches=[...], generators=[...])."
+_LIKELY_GUESSES = "contingencies", "outages", "branches", "generators"  # at the name of a keyword
 _MAX_NAMED = 3  # the most elements in the name of one contingency
 
 
@@ -49,26 +53,26 @@ def single_outages(
     masks = {name: np.asarray(mask) > 0 for name, mask in masks.items()}
     on = in_service(topology, masks)
     is_plant = ~np.isin(np.arange(grid.n_gen), [*topology.dc_to_gen, *topology.dispatchable_gen])
-    out = _rows("branches", branches, on["branch"]), _rows("generators", generators, on["gen"] & is_plant)
+    out = (
+        _rows("branches", branches, on["branch"], "branch"),
+        _rows("generators", generators, on["gen"] & is_plant, "generator"),
+    )
+    for axis, rows in zip(("branch", "gen"), out, strict=True):
+        if idle := [source_of(topology).element(topology, axis, row) for row in rows[~on[axis][rows]]]:
+            message = f"The base case already has {listed(idle)} out, so such an outage changes nothing."
+            warnings.warn(message, InputWarning, stacklevel=2)
     outages = {name: np.tile(mask, (sum(map(len, out)), 1)) for name, mask in masks.items()}
     outages["branch_on"][np.arange(len(out[0])), out[0]] = False
     outages["gen_on"][len(out[0]) + np.arange(len(out[1])), out[1]] = False
     return outages
 
 
-def _rows(what: str, selection: Selection, default: np.ndarray) -> np.ndarray:
-    """Return the rows that a user's list or mask selects, or else those of the mask `default`."""
-    rows, size = np.atleast_1d(default if selection is None else selection), len(default)
-    if rows.dtype == bool and rows.shape == (size,):
-        return np.flatnonzero(rows)
-    if rows.ndim > 1 or (len(rows) and (rows.dtype.kind not in "iu" or rows.min() < 0 or rows.max() >= size)):
-        raise InputError(
-            f"{what} must hold rows from 0 to {size - 1}, or be a mask of {size} booleans. Give [] for none. "
-            "A row is a position in the grid's arrays, not the file's own number."
-        )
+def _rows(name: str, selection: Selection, in_service: np.ndarray, element: str) -> np.ndarray:
+    """Return the rows that a user's list or mask selects, or by default all that are `in_service`."""
+    rows = rows_of(name, in_service if selection is None else selection, len(in_service), element)
     if len(np.unique(rows)) < len(rows):
-        raise InputError(f"{what} lists a row twice. If it is a mask, give it as booleans.")
-    return rows.astype(int)
+        raise InputError(f"{name} lists a row twice. If it is a mask, give it as booleans.")
+    return rows
 
 
 def checked_contingencies(grid: Grid, given: Mapping[str, Any]) -> Contingencies:
@@ -107,9 +111,14 @@ def checked_contingencies(grid: Grid, given: Mapping[str, Any]) -> Contingencies
 
 def _checked_array(grid: Grid, name: str, value: ArrayLike) -> Array | np.ndarray:
     """Return the values of one of the grid's arrays after all contingencies, or after each."""
-    array, own, (axis, rank) = checked_values(grid, name, value), np.shape(getattr(grid, name)), ARRAYS[name]
-    if not array.ndim and name not in IN_SERVICE_MASKS:
-        array = array + np.zeros(own)
+    if name in _LIKELY_GUESSES:
+        raise InputError(f"There is no argument {name}. {USE_SINGLE_OUTAGES}")
+    if name in IN_SERVICE_MASKS and _is_list_of_rows(value, len(getattr(grid, name))):
+        raise InputError(
+            f"{name} is a mask for each contingency, and not a list of rows. {USE_SINGLE_OUTAGES}"
+        )
+    given, own, (axis, rank) = checked_values(grid, name, value), np.shape(getattr(grid, name)), ARRAYS[name]
+    array = given if given.ndim or name in IN_SERVICE_MASKS else given + np.zeros(own)
     ranks = (rank + 1,) if name in IN_SERVICE_MASKS else (rank, rank + 1)
     if array.ndim not in ranks or array.shape[-rank:] != own:
         advice = f"The contingency is the first axis, and the {axis} the second."
@@ -119,7 +128,16 @@ def _checked_array(grid: Grid, name: str, value: ArrayLike) -> Array | np.ndarra
             advice = "For several sets of contingencies, use jax.vmap."
         needed = ", ".join(map(str, ("contingencies", *own)))
         raise InputError(f"{name} has shape {array.shape}, but needs ({needed}). {advice}")
+    warn_if_array_is_not_per_unit(grid, name, given)
     return array
+
+
+def _is_list_of_rows(value: Any, size: int) -> bool:
+    """Return whether this is a flat list of integers that cannot be a mask of `size` elements."""
+    if isinstance(value, np.ndarray):
+        value = value.tolist() if value.ndim == 1 else None
+    is_list = isinstance(value, list | tuple | range | set) and all(isinstance(v, int) for v in value)
+    return is_list and len(value) > 0 and (len(value) != size or max(value) > 1)
 
 
 def _warn_if_switched_on(grid: Grid, name: str, masks: np.ndarray) -> None:
@@ -166,6 +184,8 @@ def checked_by_generator(
     contingency, and the result has a row for each.
     """
     shape = (grid.n_gen,) if count is None else (count, grid.n_gen)
+    if isinstance(value, bool):
+        raise InputError(f"{name} is not a switch. Give one number, or one for each generator.")
     try:
         array = checked_values(grid, "pmax", value)
     except InputError:

@@ -1,6 +1,6 @@
 """Contingency analysis: a power flow after each contingency, and a table of the limits that it breaks."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -16,12 +16,13 @@ from jaxopf.errors import InputError
 from jaxopf.grid import ARRAYS, Grid
 from jaxopf.physics import models
 from jaxopf.physics.energized import live_gens, supply
-from jaxopf.physics.limits import FEASIBLE, flow_magnitude
+from jaxopf.physics.limits import FEASIBLE, larger_end_flow
 from jaxopf.runtime.settings import checked_setting
 from jaxopf.scenarios import vmap_scenarios
 from jaxopf.secure_dispatch import SecureDispatch
 from jaxopf.solution import SOFT_LIMITS, Prediction, Solution, as_solved
 from jaxopf.solve.contingencies import (
+    USE_SINGLE_OUTAGES,
     Contingencies,
     checked_contingencies,
     checked_participation,
@@ -51,6 +52,7 @@ _TILES = 4  # in a chunk of contingencies: one tile of the power flow's
 # The columns that are found for each row, with the value of a row that has none.
 _COLUMNS = {"contingency": 0, "limit": "", "element": "", "row": -1, "unit": ""}
 _COLUMNS |= dict.fromkeys(("value", "before", "bound", "excess", "loading_percent", "severity"), np.nan)
+_COLUMNS |= {"broken_before": False}
 
 
 class _Flow(NamedTuple):
@@ -98,13 +100,17 @@ def contingency_analysis(
         raise InputError(
             "contingency_analysis makes a table, so it cannot be traced. Use power_flow_at there."
         )
+    if isinstance(solution, Mapping):
+        raise InputError(
+            f"The second argument is the dispatch to check, and not a dict. {USE_SINGLE_OUTAGES}"
+        )
     grid, threshold = checked_grid(grid), checked_setting("threshold", threshold, float, at_least=0)
     contingencies, participation = (
         checked_contingencies(grid, arrays),
         checked_participation(grid, participation),
     )
     names = contingency_names(grid, lost_elements(grid, contingencies))
-    solution = solution.base if isinstance(solution, SecureDispatch) else solution
+    solution = checked_start(grid, solution.base if isinstance(solution, SecureDispatch) else solution)
     original_pg, start = grid.pg, starting_voltages(grid, solution)
     grid, as_in_opf = _dispatched(grid, solution)
     grid = grid if participation is None else grid.replace(slack_weight=participation)
@@ -130,7 +136,6 @@ def contingency_analysis(
 
 def _dispatched(grid: Grid, solution: Solution | Prediction | None) -> tuple[Grid, bool]:
     """Return the grid at a solution's set-points, and whether its buses' types are those of an OPF."""
-    solution = checked_start(grid, solution)
     if isinstance(solution, Solution):
         if not solution.converged:
             raise InputError("The solution has not converged, so it has no dispatch to check. See diagnose.")
@@ -153,15 +158,13 @@ def _flows(
         served = grid.replace(pd=~dead * grid.pd, qd=~dead * grid.qd)
         flow = solve_flow(served, pg, start, None, MAX_ITERATIONS, rules)
         live = ~jnp.asarray(flow.dead)
-        angle, vm_end, _ = models.end_voltages(topology, flow.vm, flow.va)
-        ends = jnp.concatenate([flow.pf, flow.pt]), jnp.concatenate([flow.qf, flow.qt])
-        loading = flow_magnitude(ends, vm_end, topology.flow_limit == "current").reshape(2, -1).max(0)
+        angle = models.end_voltages(topology, flow.vm, flow.va)[0]
         branch, gen = (
             (models.branch_in_service(grid) != 0) & take(live, topology.from_bus),
             live_gens(grid, live),
         )
         values = {
-            "rate": (branch, loading),
+            "rate": (branch, larger_end_flow(topology, flow.vm, flow.pf, flow.qf, flow.pt, flow.qt)),
             "angle": (branch, angle[: grid.n_branch]),
             "vm": (live, flow.vm),
             "pg": (gen, flow.pg),
@@ -220,6 +223,7 @@ def _broken(
                 "unit": unit,
                 "loading_percent": 100 * value / np.where((bound > 0) & (name == "rate"), bound, np.nan),
                 "severity": weight * np.abs(value - bound),
+                "broken_before": side * (base.values[name][rows] - bound) > threshold,
             }
 
 

@@ -38,6 +38,16 @@ def test_contingencies_lists_the_worst_first(run):
 
 
 @pytest.mark.slow
+def test_no_outage_is_blamed_for_what_the_base_case_breaks(run):
+    """The first generator gives 150 MW, of a capacity of 140."""
+    Path("three.m").write_text(CASE.replace("1 200 0;", "1 140 0;"))
+    text = run("contingencies", "three.m", "--elements", "branches", "--emergency", 2, "-o", "all.csv")[1]
+    assert "1 of 3 single outages" in text and "  pmax of generator 1" in text and "--opf checks" in text
+    table = pandas.read_csv("all.csv")
+    assert table.broken_before.tolist() == (table.limit == "pmax").tolist() and table.broken_before.sum() == 3
+
+
+@pytest.mark.slow
 def test_secure_names_what_it_cannot_survive_and_then_skips_or_prices_it(run):
     status, text, errors = run(*SECURE)
     assert (
@@ -50,6 +60,9 @@ def test_secure_names_what_it_cannot_survive_and_then_skips_or_prices_it(run):
     np.testing.assert_allclose(pandas.read_csv("out/gen.csv").pg_mw, [120, 30], atol=1e-3)
     result = json.loads(run(*SECURE, "--shed", 1000, "--json")[1])
     np.testing.assert_allclose([result["objective"], result["costly"][0]["cost"]], [7100, 5000], rtol=1e-5)
+    Path("three.m").write_text(CASE.replace("1 200 -10]", "1 10 -10]"))  # too small to make up for a line
+    status, _, errors = run(*SECURE, "--skip-unsurvivable")
+    assert status == 1 and errors.count("\n") == 1 and "no dispatch survives any of the outages" in errors
 
 
 @pytest.mark.parametrize(

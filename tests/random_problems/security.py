@@ -6,6 +6,7 @@ and every third gives some contingencies a weight, other loads and another capac
 """
 
 import dataclasses
+import warnings
 from collections import Counter
 from operator import itemgetter
 from typing import NamedTuple
@@ -81,9 +82,10 @@ def draw_study(grid: str, sample: int, mode: str) -> Study:
         base = base._replace(structure=dataclasses.replace(structure, terms=kept))
     n, sizes = base.numbers, structure.topology.sizes
     branches = np.arange(sizes["branch"]) if given else random.choice(sizes["branch"], 4, replace=False)
-    numbers = jaxopf.single_outages(
-        base.grid, branches=branches, generators=random.permutation(sizes["gen"])[:2]
-    )
+    with warnings.catch_warnings(action="ignore", category=jaxopf.InputWarning):  # one may be out already
+        numbers = jaxopf.single_outages(
+            base.grid, branches=branches, generators=random.permutation(sizes["gen"])[:2]
+        )
     count, span = len(numbers["gen_on"]), np.minimum(n["pmax"] - n["pmin"], 10)
 
     weighed = np.isin(np.arange(count), random.permutation(count)[:3]) & (sample % 3 == 2)
@@ -182,7 +184,8 @@ def check_studies(
     for model, mode, sample in ((a, b, c) for a in models for b in modes for c in samples):
         study = draw_study(grid, sample, mode)
         try:
-            answer = jax.device_get(study.solve(model=model, skip_unsurvivable=True))
+            with warnings.catch_warnings(action="ignore", category=jaxopf.InputWarning):  # of no solution
+                answer = jax.device_get(study.solve(model=model, skip_unsurvivable=True))
             outcomes[f"{model} {mode}: {agreement(study, answer, model == 'ac')}"] += 1
         except AssertionError as error:
             failures.append(

@@ -114,6 +114,14 @@ def test_single_outages_leave_out_what_is_out_already(grid):
         jaxopf.single_outages(grid, generators=[1, 0, 0, 1, 0])
 
 
+def test_single_outages_take_a_set_and_warn_of_what_is_out_already(grid):
+    with pytest.warns(jaxopf.InputWarning, match=r"already has branch 2 \(bus 1 to 4\) out"):
+        masks = jaxopf.single_outages(
+            grid.replace(branch_on=[1, 0, 1, 1, 1, 1]), branches={4, 1}, generators=[]
+        )
+    assert masks["branch_on"].astype(int).tolist() == [[1, 0, 1, 1, 1, 1], [1, 0, 1, 1, 0, 1]]
+
+
 def test_masks_that_switch_on_what_is_out_get_a_warning(grid):
     with pytest.warns(jaxopf.InputWarning, match=r"puts branch 2 \(bus 1 to 4\) in service"):
         checked_contingencies(grid.replace(branch_on=[1, 0, 1, 1, 1, 1]), {"branch_on": 1 - np.eye(6)})
@@ -124,5 +132,9 @@ def test_a_dispatch_that_cannot_be_checked_is_refused(grid, dispatch):
         jaxopf.contingency_analysis(grid.replace(pd=100 * grid.pd), dispatch)
     with pytest.raises(jaxopf.InputError, match="has not converged"):
         jaxopf.contingency_analysis(grid, jaxopf.power_flow_at(grid.replace(pd=100 * grid.pd), dispatch))
+    with pytest.raises(jaxopf.InputError, match="not a dict"):
+        jaxopf.contingency_analysis(grid, jaxopf.single_outages(grid))
+    with pytest.raises(jaxopf.InputError, match="Check that it is this grid's"):
+        jaxopf.contingency_analysis(grid, jaxopf.Prediction(np.ones(3), np.ones(3)))
     with pytest.raises(jaxopf.InputError, match="cannot be traced"):
         jax.eval_shape(jaxopf.contingency_analysis, grid)

@@ -1,7 +1,7 @@
 """Draw the contingencies that bind a secure dispatch: where they are, and what they cost."""
 
 from string import ascii_uppercase
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,7 +17,16 @@ if TYPE_CHECKING:
 
 _MAX_SHOWN = 15  # more marks would hide the grid, and more bars could not be read
 _COLOUR = "C0"
-_MARK = {"boxstyle": "circle,pad=0.2", "facecolor": _COLOUR, "edgecolor": "white"}
+_CIRCLE = {"boxstyle": "circle,pad=0.2", "facecolor": _COLOUR, "edgecolor": "white"}
+_MARK: dict[str, Any] = {
+    "color": "white",
+    "fontsize": 8,
+    "ha": "center",
+    "va": "center",
+    "bbox": _CIRCLE,
+    "zorder": 5,
+}
+_OFFSETS = {"branch": (0, 0), "gen": (-12, -12)}  # in points. A generator's mark leaves its bus visible.
 
 
 def plot_contingencies(
@@ -42,12 +51,13 @@ def plot_contingencies(
     xy, topology = bus_positions(grid, positions), grid.topology
     plot_grid(grid, dispatch.base, buses="lmp", positions=xy, ax=network)
     places = {"branch": (xy[topology.from_bus] + xy[topology.to_bus]) / 2, "gen": xy[topology.gen_bus]}
-    marks: dict[tuple[float, float], list[str]] = {}  # parallel branches, and generators at a bus, share one
+    marks: dict[tuple[str, float, float], list[str]] = {}  # parallel elements share one
     for rank, k in zip(ascii_uppercase, shown, strict=False):
         for axis, row in dispatch._lost[k]:
-            marks.setdefault(tuple(places[axis][row]), []).append(rank)
-    for (x, y), ranks in marks.items():
-        network.text(x, y, ",".join(ranks), color="white", ha="center", va="center", bbox=_MARK, zorder=5)
+            marks.setdefault((axis, *places[axis][row]), []).append(rank)
+    for (axis, x, y), ranks in marks.items():
+        network.annotate(",".join(ranks), (x, y), _OFFSETS[axis], textcoords="offset points", **_MARK)
+    network.set_title(f"{grid.name}: a letter marks each outage that binds", parse_math=False, fontsize=11)
 
     bars.bar_label(bars.barh(range(len(shown)), costs[shown], color=_COLOUR), fmt="{:,.0f}", padding=2)
     labels = [f"{rank}. {dispatch.names[k]}" for rank, k in zip(ascii_uppercase, shown, strict=False)]

@@ -5,6 +5,7 @@ Cases carry no coordinates, so by default the buses are laid out by their distan
 
 from typing import TYPE_CHECKING, Any, Literal
 
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import coo_array
@@ -14,7 +15,7 @@ from jaxopf.errors import InputError
 from jaxopf.grid import Grid, require_grid
 from jaxopf.io.tables.results import batch_shape, on_host
 from jaxopf.physics import models
-from jaxopf.physics.limits import flow_magnitude
+from jaxopf.physics.limits import larger_end_flow
 from jaxopf.runtime.settings import checked_setting
 from jaxopf.solution import Solution, energized_buses
 
@@ -96,9 +97,8 @@ def _colour_values(grid: Grid, solution: Solution, buses: BusValue) -> tuple[np.
     if (values := getattr(solution, buses)) is None:
         raise InputError("A power flow has no prices. Use buses='vm', or solve an OPF.")
     live = energized_buses(topology, solution)
-    flows: Any = np.r_[solution.pf, solution.pt], np.r_[solution.qf, solution.qt]
-    vm_end: Any = np.where(live, solution.vm, 1)[models.end_buses(topology)[0]]
-    larger = np.reshape(flow_magnitude(flows, vm_end, topology.flow_limit == "current"), (2, -1)).max(0)
+    vm = jnp.where(live, solution.vm, 1)
+    larger = np.asarray(larger_end_flow(topology, vm, solution.pf, solution.qf, solution.pt, solution.qt))
     rating = np.where(np.isfinite(grid.rate) & (grid.rate > 0), grid.rate, np.nan)
     return np.where(live, np.degrees(values) if buses == "va" else values, np.nan), 100 * larger / rating
 

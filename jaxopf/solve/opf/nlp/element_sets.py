@@ -16,6 +16,7 @@ from jaxopf.solve.opf.model.formulation import Network
 from jaxopf.solve.opf.model.terms.elements import PREVIOUS, Element, make_element
 from jaxopf.solve.opf.model.terms.term import Term
 from jaxopf.solve.opf.nlp.index_maps import IndexMap, Rows, gather
+from jaxopf.validation.selection import rows_of
 
 _END_OF_SCOPE = "::"
 
@@ -195,14 +196,7 @@ def _element_set(network: Network, term: Term) -> ElementSet:
 
 def selected_rows(term: Term, size: int) -> Rows:
     """Return the rows that a term's `at` selects among `size` elements. Raise if it is invalid."""
-    rows = np.arange(size) if term.at is None else np.ravel(term.at)
-    if rows.dtype == bool and len(rows) == size:
-        rows = np.flatnonzero(rows)
-    if len(rows) and (rows.dtype.kind not in "iu" or rows.min() < 0 or rows.max() >= size):
-        raise InputError(
-            f"`at` must hold rows from 0 to {size - 1}, or be a mask with a boolean for each {term.on}. "
-            "A row is a position in the grid's arrays, not the file's own number."
-        )
+    rows = np.arange(size) if term.at is None else rows_of("`at`", term.at, size, term.on)
     if not term._traits.trusted and len(np.unique(rows)) < len(rows):
         _check_repeated_rows(term, rows, size)
     return rows.astype(np.int32)

@@ -10,23 +10,15 @@ from jaxtyping import ArrayLike
 from jaxopf.errors import InputError, InputWarning
 from jaxopf.grid import Grid
 from jaxopf.secure_dispatch import SecureDispatch, in_contingencies
-from jaxopf.solve.contingencies import (
-    listed,
-)
+from jaxopf.solve.contingencies import listed
 from jaxopf.solve.opf.api import TOL, formulation_of
 from jaxopf.solve.opf.model.terms.checks import Terms
 from jaxopf.solve.opf.security.inputs import SecureProblem, checked_problem
 from jaxopf.solve.opf.security.result import to_secure_dispatch
 from jaxopf.solve.opf.security.screening import screen, solve_at_once
 from jaxopf.solve.opf.security.solvers import Solvers, ipopt_solvers, jax_solvers
-from jaxopf.solve.opf.solvers.interior_point.options import (
-    InteriorPointOptions,
-    solver_settings,
-)
-from jaxopf.solve.opf.solvers.ipopt.solver import (
-    IpoptOptions,
-    checked_options,
-)
+from jaxopf.solve.opf.solvers.interior_point.options import InteriorPointOptions, solver_settings
+from jaxopf.solve.opf.solvers.ipopt.solver import IpoptOptions, checked_options
 from jaxopf.tracers import is_traced, under_jit
 
 _MAX_ITERATIONS = 500  # with high penalties, the joint problem of many contingencies may take over 100
@@ -133,7 +125,10 @@ def _solve(
         )
     found = screen(study, states, solvers, verbose) if screening else solve_at_once(study, states, solvers)
     dispatch = to_secure_dispatch(study, states, found, skip, lost)
-    if not skip and found.unsurvivable.any():
+    if screening and not found.unsecured.solution.converged:
+        message = "The base case has no solution even without contingencies. jaxopf.diagnose(grid) says why."
+        warnings.warn(message, InputWarning, stacklevel=3)
+    elif not skip and found.unsurvivable.any():
         message = (
             f"No dispatch was found that survives {_unsurvivable(dispatch)}. Leave them out with "
             "skip_unsurvivable=True, or price them with after=(terms.LoadShedding(...), "

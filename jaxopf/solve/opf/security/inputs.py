@@ -26,6 +26,7 @@ from jaxopf.solve.opf.model.terms.checks import Terms, checked_terms, term_label
 from jaxopf.solve.opf.model.terms.soft_constraints import LoadShedding, SoftConstraint, SoftLimits
 from jaxopf.solve.opf.model.terms.term import Term
 from jaxopf.tracers import is_traced
+from jaxopf.validation.per_unit import warn_if_redispatch_is_not_per_unit
 
 _ROUNDING = 1e-6  # Weights whose sum is this near to 1 leave nothing to the base case.
 
@@ -64,6 +65,7 @@ def checked_problem(
         _refuse_controls(terms)
     else:
         redispatch = checked_by_generator(grid, "redispatch", redispatch, len(lost))
+        warn_if_redispatch_is_not_per_unit(grid, redispatch)
     participation, weights = checked_participation(grid, participation), _checked_weights(weights, len(lost))
     redispatch_price = checked_by_generator(grid, "redispatch_price", redispatch_price, positive=True)
     rest = 1 - weights.sum()

@@ -10,8 +10,10 @@ import pytest
 
 import jaxopf
 from jaxopf import Status, terms
+from jaxopf.solve.opf.api import formulation_of
 from jaxopf.solve.opf.model.held import held_preventively
 from jaxopf.solve.opf.security import screening
+from jaxopf.solve.opf.security.inputs import checked_problem
 from tests.random_problems.security import MODES, agreement, check_studies, draw_study, gradient_agreement
 from tests.solve.opf.differences import assert_gradient_matches
 
@@ -86,13 +88,13 @@ def test_the_tables_and_the_drawing_name_what_binds():
 @pytest.mark.parametrize(
     ("options", "cheap", "objective", "binding"),
     [
-        ({"redispatch": [0.2, 9, 9]}, 1.2, 2100, [0, 1]),
-        ({"redispatch": [0.2, 9, 9], "rate": 1.1}, 1.3, 1900, [0, 1]),
-        ({"redispatch": [9, 0.4, 0.3]}, 0.7, 3100, [2]),
+        ({"redispatch": [0.2, 3, 3]}, 1.2, 2100, [0, 1]),
+        ({"redispatch": [0.2, 3, 3], "rate": 1.1}, 1.3, 1900, [0, 1]),
+        ({"redispatch": [3, 0.4, 0.3]}, 0.7, 3100, [2]),
         ({"redispatch": np.inf}, 1.5, 1500, []),
-        ({"redispatch": [9, 0.4, 0.3], "shed": 15.0}, 1.5, 1500 + 0.8 * 1500, []),
+        ({"redispatch": [3, 0.4, 0.3], "shed": 15.0}, 1.5, 1500 + 0.8 * 1500, []),
         # Each MW from the cheap generator saves 20 $/h, and needs a MW of further redispatch after each line.
-        ({"redispatch": [0.2, 9, 9], "redispatch_price": 8.0}, 1.5, 1500 + 2 * 30 * 8, []),
+        ({"redispatch": [0.2, 3, 3], "redispatch_price": 8.0}, 1.5, 1500 + 2 * 30 * 8, []),
         ({}, 1.0, 2500, [0, 1]),
         # The third generator takes up half of a loss, and has room for 30 MW.
         ({"participation": [0, 1, 1], "pmax": [2, 2, 0.3]}, 0.6, 3300, [2]),
@@ -109,7 +111,7 @@ def test_closed_forms(plate, solve, options, cheap, objective, binding):
 @slow
 def test_a_price_includes_security(plate):
     """No line is congested in the base case, and yet the cheap generator cannot serve more load."""
-    np.testing.assert_allclose(on_plate(plate, redispatch=[0.2, 9, 9]).base.lmp, [10, 30], rtol=1e-4)
+    np.testing.assert_allclose(on_plate(plate, redispatch=[0.2, 3, 3]).base.lmp, [10, 30], rtol=1e-4)
 
 
 @slow
@@ -137,7 +139,7 @@ def test_the_base_cases_penalty_has_its_weight_or_else_counts_in_full(plate, wei
     """The base case sheds 10 MW of its 160 at 250 $/MWh. The contingencies have a load of 50."""
     grid, shedding = plate.replace(pd=[0, 1.6], pmax=[1.5, 0, 0]), terms.LoadShedding(250.0)
     pd = np.tile([0, 0.5], (3, 1))
-    plan = jaxopf.secure_opf(grid, pd=pd, weights=weights, redispatch=9.0, terms=shedding, model="dc")
+    plan = jaxopf.secure_opf(grid, pd=pd, weights=weights, redispatch=np.inf, terms=shedding, model="dc")
     np.testing.assert_allclose([plan.objective, plan.costs.sum() + 4000], objective, rtol=1e-5)
 
 
@@ -146,7 +148,7 @@ def test_the_base_cases_penalty_has_its_weight_or_else_counts_in_full(plate, wei
 @pytest.mark.parametrize(
     ("options", "lost", "objective"),
     [
-        ({"pd": [[0, 1.5], [0, 9], [0, 1.5]], "redispatch": [0.2, 9, 9]}, [1], 2100),  # no state exists
+        ({"pd": [[0, 1.5], [0, 9], [0, 1.5]], "redispatch": [0.2, 3, 3]}, [1], 2100),  # no state exists
         ({"pd": [[0, 1.5], [0, 3], [0, 1.5]], "redispatch": [0.2, 0.6, 0.6]}, [1], 2100),  # none is in reach
     ],
 )
@@ -166,7 +168,7 @@ def test_an_unsurvivable_contingency_is_named_and_can_be_left_out(plate, solve, 
 def test_of_two_contingencies_in_conflict_one_is_given_up(plate):
     """One needs the second generator below 30 MW, and the other, at a load of 300 MW, above 80."""
     arrays = {"pmax": [[2, 0.1, 2], [2, 2, 1], [2, 2, 2]], "pd": [[0, 1.5], [0, 3], [0, 1.5]]}
-    safe = on_plate(plate, **arrays, redispatch=[9, 0.2, 9], skip_unsurvivable=True)
+    safe = on_plate(plate, **arrays, redispatch=[3, 0.2, 3], skip_unsurvivable=True)
     assert safe.converged and safe.unsurvivable[:2].sum() == 1 and not safe.unsurvivable[2]
     assert (safe.conflicting == safe.unsurvivable).all()
 
@@ -181,7 +183,8 @@ def test_one_that_was_given_up_for_another_returns_if_that_goes_too():
 
 @slow
 def test_a_base_case_without_a_solution_blames_no_contingency(plate):
-    safe = on_plate(plate.replace(pd=9 * plate.pd), redispatch=1.0)
+    with pytest.warns(jaxopf.InputWarning, match="The base case has no solution even without contingencies"):
+        safe = on_plate(plate.replace(pd=9 * plate.pd), redispatch=1.0)
     assert (
         safe.status == Status.INFEASIBLE
         and not safe.unsurvivable.any()
@@ -356,6 +359,11 @@ def test_the_gradient_of_a_random_study_with_every_feature():
         ({"branch_on": [[0.5, 1]]}, "must be 0 or 1"),
         ({"branch_on": BRANCH_ON, "pd": np.ones((2, 2))}, "branch_on has 3 contingencies, but pd has 2"),
         ({"branch": BRANCH_ON}, "no array 'branch'. Use one of: branch_on"),
+        ({"branch_on": [0, 3]}, r"not a list of rows. To name outages, give \*\*jaxopf.single_outages"),
+        ({"gen_on": np.array([1])}, "not a list of rows"),
+        ({"contingencies": {"branch_on": BRANCH_ON}}, "There is no argument contingencies. To name outages"),
+        ({"branches": [0]}, "There is no argument branches. To name outages"),
+        ({"redispatch": True}, "redispatch is not a switch"),
         ({"redispatch": -0.1}, "redispatch must be at least zero"),
         ({"redispatch": np.nan}, "redispatch must hold numbers"),
         ({"redispatch": [1, 2]}, r"one for each generator \(3\), or a row"),
@@ -375,6 +383,30 @@ def test_the_gradient_of_a_random_study_with_every_feature():
 def test_bad_input_is_named(plate, arguments, message):
     with pytest.raises(jaxopf.InputError, match=message):
         jaxopf.secure_opf(plate, **arguments)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("wrong", "message", "right"),
+    [
+        ({"redispatch": 10}, "generators of 1530 MW in all move by 5000 MW", {"redispatch": 2.0}),
+        ({"redispatch": [4, 17, 52, np.inf, 60]}, "for 10% give 0.1", {"redispatch": [0.4, 1, 5, np.inf, 6]}),
+        ({"rate": [480, 511, 511, 511, 511, 288]}, "rate is typically 120 times", {"rate": np.full(6, 5.0)}),
+        ({"rate": 1.2}, r"a rating of 120 MVA. For a factor, give rate=1.2 \* grid.rate", {"rate": np.inf}),
+        ({"pd": [[0, 300, 300, 400, 0]]}, "divide it by grid.base_mva", {"pd": [[0, 3, 300, 4, 0]]}),
+        ({"vmin": 90}, "For 90%, give 0.9", {"vmin": 0.9}),
+    ],
+)
+def test_megawatts_and_percent_in_place_of_per_unit_get_a_warning(wrong, message, right):
+    def check(redispatch=None, **arrays):
+        checked_problem(
+            formulation_of("ac", "matpower"), grid, redispatch, np.inf, None, None, (), (), arrays
+        )
+
+    grid, _ = pglib("case5_pjm")
+    check(**right)
+    with pytest.warns(jaxopf.InputWarning, match=message):
+        check(**wrong)
 
 
 @slow
