@@ -16,6 +16,9 @@ from jaxopf.solve.opf.model.terms.response import Response
 # costs. The multipliers of one that does not bind end about a hundred times below this.
 _BINDING = 1e-4
 _ZERO = 1e-6  # p.u. A smaller excess or move is within the solver's tolerance of none.
+NEGLIGIBLE = 1e-6  # of the base case's cost. It is about what the solver's tolerance leaves of a penalty.
+_SAME = 1e-3  # relative. Gradients that come from the same limit differ by less.
+_TWINS = 4  # Identical circuits in parallel bind with the same gradient, and there are seldom more than this.
 
 
 class Answer(NamedTuple):
@@ -54,6 +57,21 @@ def read_answer(study: Study, inputs: Inputs, solution: Solution) -> Answer:
     )
     binds = jnp.abs(gradient).max() > _BINDING * scale
     return Answer(solution, objective, gradient, binds, distance)
+
+
+def without_repeats(answers: Answer) -> Answer:
+    """Of many jointly solved contingencies that only share one limit, mark just the first as binding.
+
+    No outage elsewhere changes the flow on a radial branch, say. If that is at its limit, it is so in every
+    state, and the solver splits the multiplier among them evenly. They pay nothing and have equal gradients.
+    The first stays, since the limit may be one that the base case lacks.
+    """
+    products = answers.gradient @ answers.gradient.T
+    square = jnp.diag(products)
+    same = square[:, None] + square - 2 * products <= _SAME**2 * square
+    shares = same & answers.binds & (answers.objective <= NEGLIGIBLE * jnp.abs(answers.objective[0]))
+    repeats = (shares.sum(1) > _TWINS) & (shares.argmax(1) != jnp.arange(len(square)))
+    return answers._replace(binds=answers.binds & ~repeats)
 
 
 def _repeated_limits(study: Study, term: Response, grid: Grid, solution: Solution) -> Array:

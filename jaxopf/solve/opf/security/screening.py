@@ -22,13 +22,12 @@ from jaxtyping import ArrayLike, PyTree
 from jaxopf.batching.chunks import chunk_size, chunks, count_rows, in_chunks, take_rows
 from jaxopf.solution import Status
 from jaxopf.solve.opf.model.states import JointStates, State, Study
-from jaxopf.solve.opf.security.answer import Answer
+from jaxopf.solve.opf.security.answer import NEGLIGIBLE, Answer
 from jaxopf.solve.opf.security.recheck import can_recheck, recheck
 from jaxopf.solve.opf.security.solvers import Solvers
 
 _BASE = 0  # the row of the base case among the states
 _FAR = 1e-6  # p.u. A contingency at a greater distance from the dispatch is not survived.
-_NEGLIGIBLE = 1e-6  # of the base case's cost. It is about what the solver's tolerance leaves of a penalty.
 _TILES_AT_ONCE = 16  # of a check. They keep all cores busy, and their results take little memory.
 # The joint problem is compiled for each number of states, so that number takes few values: multiples of the
 # first of these. It grows by the second while the problem is small, and then by the third.
@@ -36,6 +35,7 @@ _FEWEST_STATES, _GROWTH, _LATER_GROWTH = 8, 4, 1.25
 # The buses of all states, summed, up to which a joint problem is small: solving it is quicker than compiling.
 _SMALL = 16_000
 _MANY = 250_000  # the same sum for a check, from which power flows save more time than they take to compile
+_MOST = 0.5  # Beyond this share of the states, one solve of them all is quicker than two more rounds.
 _NEWCOMERS = 3  # a round makes room for this many times the contingencies that stay in the working set
 
 
@@ -146,7 +146,7 @@ class _Screening:
         lost = mask & (found.solution.status == Status.INFEASIBLE)
         self._give_up(lost)
         # One that pays nothing cannot pay less. At a limit its multipliers may still be far from zero.
-        found.binds[mask & (found.objective <= _NEGLIGIBLE * abs(self.unsecured.objective))] = False
+        found.binds[mask & (found.objective <= NEGLIGIBLE * abs(self.unsecured.objective))] = False
         far = found.solution.converged & (found.distance > _FAR)
         violated = mask & ~lost & (far | found.binds | ~found.solution.converged)
         self.suspect |= violated
@@ -184,6 +184,8 @@ class _Screening:
                 (_GROWTH if is_small else _LATER_GROWTH) * self.size / _FEWEST_STATES
             )
         self.working[violated[: self.size - 1 - staying]] = True
+        if self.size > max(_FEWEST_STATES, _MOST * len(self.working)):
+            self.working, self.size = self._survivable, len(self.working)
 
     def _jointly(self, rows: np.ndarray, size: int, elastic: bool = False) -> Answer:
         """Solve the base case with these contingencies. Copies of it without a cost fill the other lanes."""

@@ -12,7 +12,7 @@ from jaxopf.solution import Solution
 from jaxopf.solve.opf.model.formulation import Formulation, Inputs
 from jaxopf.solve.opf.model.states import JointStates, SetPoints, State, Study
 from jaxopf.solve.opf.nlp.copies import CopyResults
-from jaxopf.solve.opf.security.answer import Answer, read_answer
+from jaxopf.solve.opf.security.answer import Answer, read_answer, without_repeats
 from jaxopf.solve.opf.solvers.interior_point.options import SolverSettings
 from jaxopf.solve.opf.solvers.interior_point.solver import solve_copies_in_jax, solve_in_jax
 from jaxopf.solve.opf.solvers.ipopt.solver import IpoptOptions, solve_copies_with_ipopt, solve_with_ipopt
@@ -83,5 +83,5 @@ def _finish(formulation: Formulation, joint: JointStates, results: CopyResults) 
     def answer(inputs: Inputs, solution: Solution) -> Answer:
         return read_answer(joint.study, inputs, formulation.finish(inputs, solution))
 
-    answers = joint.map(answer, results[0])
+    answers = without_repeats(joint.map(answer, results[0]))
     return _JointResult(answers.solution.converged.all(), answers)

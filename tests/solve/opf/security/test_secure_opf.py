@@ -245,6 +245,26 @@ def test_screening_in_many_rounds_gives_the_whole_problems_optimum(monkeypatch, 
 
 
 @slow
+@pytest.mark.parametrize(("emergency", "objective"), [(1.5, 3000), (1.0, 4000)])
+def test_a_limit_that_no_outage_affects_makes_one_contingency_bind_at_most(emergency, objective):
+    """A generator at 10 $/MWh is behind a radial line of 150 MW. One at 30 $/MWh serves the rest of 200 MW.
+
+    The load is beyond six strong lines in parallel, and the loss of one changes nothing on the radial line.
+    """
+    loads = (1, 2, 0), (2, 3, 0), (3, 1, 200)
+    bus = [[k, kind, load, 0, 0, 0, 1, 1, 0, 230, 1, 1.1, 0.9] for k, kind, load in loads]
+    gen = [[at, 0, 0, 99, -99, 1, 100, 1, 300, 0] for at in (1, 2)]
+    ends = [(1, 2, 150)] + [(2, 3, 900)] * 6
+    branch = [[a, b, 0, 0.01, 0, rate, 0, 0, 0, 0, 1, -360, 360] for a, b, rate in ends]
+    costs = [[2, 0, 0, 2, price, 0] for price in (10, 30)]
+    grid = jaxopf.load_grid({"baseMVA": 100, "bus": bus, "gen": gen, "branch": branch, "gencost": costs})
+    masks, rate = 1 - np.eye(7)[1:], grid.rate.at[0].set(emergency)
+    safe = jaxopf.secure_opf(grid, branch_on=masks, rate=rate, model="dc", screening=False)
+    np.testing.assert_allclose(safe.objective, objective, rtol=1e-5)
+    assert safe.binding.sum() == (emergency < 1.5)
+
+
+@slow
 def test_power_flows_recheck_most_contingencies_and_their_states_hold(monkeypatch, capsys):
     """Here every check counts as large. The peer judges the states, and the optimum."""
     monkeypatch.setattr(screening, "_MANY", 0)
@@ -342,7 +362,7 @@ def test_a_gradient_beside_a_term_without_a_cost(plate):
     np.testing.assert_allclose(jax.grad(objective)(1.0), 150 * 30, rtol=1e-5)
 
 
-@pytest.mark.sweep
+@slow
 def test_the_gradient_of_a_random_study_with_every_feature():
     """The other two of its contingencies cannot be survived."""
     study = draw_study("0", 5, MODES[0]).keeping(np.array([1, 2, 4, 5]))
