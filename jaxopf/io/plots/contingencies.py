@@ -64,6 +64,7 @@ def plot_contingencies(
     bars.set_yticks(range(len(shown)), labels, parse_math=False)
     bars.set(xlabel=r"Its part of the price of security, \$/h", ylim=(max(len(shown), 5) - 0.5, -0.5))
     bars.margins(x=0.2)
+    bars.locator_params(axis="x", nbins=4)  # more labels of five digits would touch
     skipped = int(dispatch.unsurvivable.sum())
     title = f"{binding.sum()} binding, of {in_contingencies(len(costs) - skipped)}"
     bars.set_title(title + f"\n{skipped} more are not survived" * bool(skipped), fontsize=11)

@@ -86,6 +86,7 @@ class _Screening:
         joint: Those that it had when it was last solved.
         dropped: Those that have left the working set once. If one comes back it stays, so that rounds end.
         conflicting: Those that were given up only for the sake of others.
+        retried: The row of the one of those that is having its second try, if any.
         suspect: Those that were violated in some round. They are checked first.
     """
 
@@ -97,6 +98,7 @@ class _Screening:
         self.unsurvivable, self.conflicting, self.joint, self.dropped, self.suspect = np.zeros(
             (5, count), bool
         )
+        self.retried = np.zeros(0, int)
         self.weighted = np.asarray(states.is_contingency & (states.weight > 0))
         self.working, self.size = self.weighted.copy(), _FEWEST_STATES  # a cost that counts mostly binds
 
@@ -109,7 +111,8 @@ class _Screening:
         for row in np.flatnonzero(self.conflicting):
             if status == Status.SOLVED and self._fits(row):
                 self.unsurvivable[row] = self.conflicting[row] = False
-                status = self._run_rounds(np.array([row]))
+                self.retried = np.array([row])
+                status = self._run_rounds(self.retried)
         return status
 
     def _fits(self, row: np.intp) -> bool:
@@ -206,11 +209,13 @@ class _Screening:
         if (status := int(found.solution.status[_BASE])) != Status.SOLVED:
             self._log(f"no solution with {len(rows)}")
             found = self._jointly(rows, self.size, elastic=True)
-            if not found.solution.converged[_BASE]:
-                return status
-            distance = found.distance[1 : 1 + len(rows)]
+            # Even if this fails too, its last iterate says whom to suspect. Each is then tried by itself.
+            distance, converged = found.distance[1 : 1 + len(rows)], bool(found.solution.converged[_BASE])
             if len(blamed := rows[np.argsort(-distance)[: np.sum(distance > _FAR)]]):
-                return self._solve_jointly() if self._leave_out(blamed, status) else status
+                is_infeasible = converged or status == Status.INFEASIBLE
+                return self._solve_jointly() if self._leave_out(blamed, is_infeasible) else status
+            if not converged:
+                return status
         _write(self.answers, np.append(_BASE, rows), found)
         self.joint = np.isin(np.arange(len(self.joint)), rows)
         base, binding = take_rows(found.solution, _BASE), self.answers.binds[rows].sum()
@@ -219,16 +224,17 @@ class _Screening:
         )
         return Status.SOLVED
 
-    def _leave_out(self, blamed: np.ndarray, status: int) -> bool:
+    def _leave_out(self, blamed: np.ndarray, is_infeasible: bool) -> bool:
         """Give up those of these contingencies that make the joint problem infeasible. Return whether any do.
 
         One may be blamed only because another pulls the dispatch away from it, so each is tried by itself.
-        If each can be survived, they conflict, and the first is given up.
+        If each can be survived but the problem is infeasible, they conflict. The first is then given up,
+        unless one is on its second try, which must not cost the others their places.
         """
         tried = (self._jointly(row[None], _FEWEST_STATES, elastic=True) for row in blamed)
         lost = blamed[[found.solution.converged[_BASE] and found.distance[1] > _FAR for found in tried]]
-        if not len(lost) and status == Status.INFEASIBLE:
-            lost = blamed[:1]
+        if not len(lost) and is_infeasible:
+            lost = np.append(self.retried[~self.unsurvivable[self.retried]], blamed)[:1]
             self.conflicting[lost] = True
         self._give_up(lost)
         self._log(f"{len(lost)} more unsurvivable")

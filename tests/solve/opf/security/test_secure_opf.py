@@ -351,6 +351,18 @@ def test_random_studies_agree_with_the_peer(grid, mode, model):
 
 
 @slow
+@pytest.mark.parametrize("drawn", [("case39_epri", 2, "corrective"), ("case30_ieee", 0, "preventive")])
+def test_conflicts_are_found_although_a_solve_gives_no_verdict(drawn):
+    """In the first study the elastic problem fails too. In the second the hard one runs out of iterations,
+    and a contingency's second try conflicts with two that must stay.
+    """
+    study = draw_study(*drawn)
+    safe = jax.device_get(study.solve(skip_unsurvivable=True))
+    assert safe.converged and safe.conflicting.any()
+    agreement(study, safe)
+
+
+@slow
 def test_a_gradient_beside_a_term_without_a_cost(plate):
     """That term's cost is a constant, which `vmap` does not batch. More load costs 30 $/MWh."""
     cap = terms.Constraint("gen", lambda gen: gen.pg - 5)
