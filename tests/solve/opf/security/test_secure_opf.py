@@ -265,6 +265,17 @@ def test_a_limit_that_no_outage_affects_makes_one_contingency_bind_at_most(emerg
 
 
 @slow
+def test_set_points_that_cannot_move_keep_no_contingency_in_the_working_set(capsys):
+    """Four of the six generators are synchronous condensers, and soft limits leave their multipliers open."""
+    grid, masks = pglib("case30_ieee")
+    after = terms.LoadShedding(1000.0), terms.SoftLimits(rate=1000.0, pg=1000.0, qg=1000.0, vm=1e6)
+    safe = jaxopf.secure_opf(
+        grid, branch_on=masks, redispatch=0.1 * grid.pmax, redispatch_price=1000.0, after=after, verbose=True
+    )
+    assert int(re.findall(r"(\d+) bind", capsys.readouterr().out)[-1]) == safe.binding.sum() < 7
+
+
+@slow
 def test_power_flows_recheck_most_contingencies_and_their_states_hold(monkeypatch, capsys):
     """Here every check counts as large. The peer judges the states, and the optimum."""
     monkeypatch.setattr(screening, "_MANY", 0)
