@@ -11,7 +11,7 @@ from jaxopf.solution import SOFT_LIMITS, Solution
 from jaxopf.solve.opf.model.formulation import Inputs
 from jaxopf.solve.opf.model.states import Study
 from jaxopf.solve.opf.model.terms.response import Response
-from jaxopf.solve.opf.model.terms.soft_constraints import SoftLimits
+from jaxopf.solve.opf.model.terms.soft_constraints import can_vary
 
 # A contingency binds if a move of the base case by 1 p.u. would save it more than this many typical marginal
 # costs. The multipliers of one that does not bind end about a hundred times below this.
@@ -49,7 +49,9 @@ def read_answer(study: Study, inputs: Inputs, solution: Solution) -> Answer:
     for term, result in zip(inputs.terms, solution.terms, strict=True):
         if isinstance(term, Response):
             gradient = term.gradient(result.mu) - _repeated_limits(study, term, inputs.grid, solution)
-            gradients.append(jnp.where(_can_move(study, term.name), gradient, 0))
+            # The multiplier of a set-point that cannot move, such as a condenser's `pg`, is arbitrary.
+            moves = study.of_set_points(term.name, can_vary(study.grid, study.terms, term.name))
+            gradients.append(jnp.where(moves, gradient, 0))
             beyond = term.distance(result.variables)
             objective += jnp.sum(term.price * beyond, where=term.soft)
             distance += jnp.sum(beyond, where=jnp.logical_not(term.soft))
@@ -74,16 +76,6 @@ def without_repeats(answers: Answer) -> Answer:
     shares = same & answers.binds & (answers.objective <= NEGLIGIBLE * jnp.abs(answers.objective[0]))
     repeats = (shares.sum(1) > _TWINS) & (shares.argmax(1) != jnp.arange(len(square)))
     return answers._replace(binds=answers.binds & ~repeats)
-
-
-def _can_move(study: Study, name: str) -> Array:
-    """Mark the set-points that the base case can change. The multiplier of any other is arbitrary.
-
-    A synchronous condenser's `pg` is one of those, since both of its limits are zero.
-    """
-    lower, upper = (getattr(study.grid, str(limit)) for limit in SOFT_LIMITS[name])
-    is_soft = any(isinstance(term, SoftLimits) for term in study.terms)
-    return study.of_set_points(name, lower < upper) | is_soft
 
 
 def _repeated_limits(study: Study, term: Response, grid: Grid, solution: Solution) -> Array:
